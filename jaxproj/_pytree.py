@@ -1,0 +1,56 @@
+"""The base class that makes set functions, mirror maps and solvers pytrees."""
+
+import contextlib
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+_Layout = tuple[tuple[str, ...], tuple[tuple[str, Any], ...]]
+_CHILDREN = "_pytree_children"
+
+
+class Pytree:
+    """Attributes that hold arrays are children; all others are static."""
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        # Registering at first use, not in __init_subclass__, leaves a subclass free
+        # to register itself with a decorator.
+        if "_registered" not in vars(cls):
+            with contextlib.suppress(ValueError):
+                jax.tree_util.register_pytree_with_keys(cls, _flatten, cls._unflatten)
+            cls._registered = True
+        return super().__new__(cls)
+
+    @classmethod
+    def _unflatten(cls, layout: _Layout, children: Any) -> Self:
+        # JAX rebuilds trees around tracers and placeholders, so __init__ and its
+        # checks are skipped, and the names of the children are remembered.
+        names, static = layout
+        node = object.__new__(cls)
+        vars(node).update(static, **dict(zip(names, children, strict=True)))
+        vars(node)[_CHILDREN] = names
+        return node
+
+    def _set(self, **attributes: Any) -> None:
+        """Stores the checked form of a frozen dataclass's arguments."""
+        vars(self).update(attributes)
+
+
+def _holds_arrays(value: Any) -> bool:
+    arrays = (jax.Array, np.ndarray, np.floating)
+    return any(isinstance(leaf, arrays) for leaf in jax.tree.leaves(value))
+
+
+def _is_child(value: Any) -> bool:
+    parts = value if isinstance(value, tuple | list) else (value,)
+    return _holds_arrays(value) or any(isinstance(part, Pytree) for part in parts)
+
+
+def _flatten(node: Pytree) -> tuple[list[tuple[Any, Any]], _Layout]:
+    attributes = dict(vars(node))
+    names = attributes.pop(_CHILDREN, None)
+    if names is None:
+        names = tuple(name for name in attributes if _is_child(attributes[name]))
+    children = [(jax.tree_util.GetAttrKey(k), attributes.pop(k)) for k in names]
+    return children, (names, tuple(attributes.items()))

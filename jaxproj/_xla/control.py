@@ -1,0 +1,89 @@
+"""Loops, and the choice between a CPU kernel and a parallel one."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+T = TypeVar("T")
+
+
+def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`, with a carry that may start from constants in `shard_map`."""
+    return lax.while_loop(unfinished, step, vary(start, like=lambda: step(start)))
+
+
+def vary(tree: T, like: Callable[[], Any]) -> T:
+    """Marks `tree` as differing between the devices on which `like()` differs."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    shapes = jax.make_jaxpr(like)().out_avals
+    axes = frozenset().union(*map(_varying_axes, shapes))
+
+    def cast(leaf: Any) -> Any:
+        missing = tuple(axes - _varying_axes(jax.typeof(leaf)))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree)
+
+
+def _varying_axes(aval: Any) -> frozenset[Any]:
+    return aval.manual_axis_type.varying
+
+
+def where_tree(condition: Array, new: T, old: T) -> T:
+    """`jnp.where` on every leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def over_batch(fn: Callable[..., T], batch_axes: int) -> Callable[..., T]:
+    """Maps over leading axes one by one, because a reshape would undo a sharding."""
+    for _ in range(batch_axes):
+        fn = jax.vmap(fn)
+    return fn
+
+
+def by_platform(*args: Any, serial: Callable[..., T], parallel: Callable[..., T]) -> T:
+    """Runs `serial` on a CPU and `parallel` on an accelerator.
+
+    Serial kernels lay a batch's rows end to end, which would gather a sharded batch
+    onto every device. So they are skipped wherever the compiler may shard one.
+    """
+    mesh = jax.sharding.get_abstract_mesh()
+    if jax.device_count() > 1 and not (mesh.manual_axes and mesh.are_all_axes_manual):
+        return parallel(*args)
+    return lax.platform_dependent(*args, cpu=serial, default=parallel)
+
+
+def over_rows(kernel: Callable[..., T]) -> Callable[..., T]:
+    """Makes a function of one row from a kernel whose arrays have a leading row axis.
+
+    `vmap` then adds rows. Left to itself it would batch the kernel's scalar loop,
+    copying every array on every trip, which is quadratic.
+    """
+    batched = custom_vmap(kernel)
+
+    @batched.def_vmap
+    def add_rows(size: int, is_mapped: Any, *args: Any) -> tuple[Any, Any]:
+        def full(mapped: bool, a: Array) -> Array:
+            return a if mapped else jnp.broadcast_to(a, (size, *a.shape))
+
+        args = jax.tree.map(full, tuple(is_mapped), args)
+        rows = jax.tree.leaves(args)[0].shape[1]
+        merged = jax.tree.map(lambda a: lax.collapse(a, 0, 2), args)
+        if size:
+            result = batched(*merged)
+            result = jax.tree.map(lambda a: a.reshape(size, rows, *a.shape[1:]), result)
+        else:
+            one = jax.tree.map(lambda a: jnp.zeros(a.shape[1:], a.dtype), args)
+            result = jax.tree.map(lambda a: full(False, a), batched(*one))
+        return result, jax.tree.map(lambda _: True, result)
+
+    def one_row(*args: Any) -> T:
+        rows = jax.tree.map(lambda a: a[None], args)
+        return jax.tree.map(lambda a: a[0], batched(*rows))
+
+    return one_row

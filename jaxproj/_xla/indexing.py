@@ -1,0 +1,60 @@
+"""Indexing without the bounds and sign checks, which double a tight loop's time."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def iota(n: int) -> Array:
+    """0, ..., n − 1 as int32, whether or not x64 is on."""
+    return lax.iota(jnp.int32, n)
+
+
+def take(values: Array, indices: Array) -> Array:
+    """`values[indices]`."""
+    return values.at[indices].get(**_IN_BOUNDS)
+
+
+def unsort(values: Array, order: Array) -> Array:
+    """The array `a` with `a[order] == values`, for a permutation `order`."""
+    empty = jnp.zeros_like(values)
+    return empty.at[order].set(values, unique_indices=True, **_IN_BOUNDS)
+
+
+def sum_by(values: Array, labels: Array, size: int) -> Array:
+    """The sum of `values` for each label in `range(size)`."""
+    shape = (size, *values.shape[labels.ndim :])
+    return jnp.zeros(shape, values.dtype).at[labels].add(values, **_IN_BOUNDS)
+
+
+def total_by(values: Array, labels: Array) -> Array:
+    """For each entry, the sum over the entries that share its label."""
+    return take(sum_by(values, labels, len(labels)), labels)
+
+
+def least_by(values: Array, labels: Array) -> Array:
+    """For each entry, the minimum over the entries that share its label."""
+    start = jnp.full_like(values, values.max())
+    return take(start.at[labels].min(values, **_IN_BOUNDS), labels)
+
+
+def any_by(flags: Array, labels: Array) -> Array:
+    """For each entry, whether any entry that shares its label is flagged."""
+    return total_by(flags.astype(jnp.int32), labels) > 0
+
+
+def peek(values: Array, index: Array) -> Array:
+    """`values[index]` for a scalar index, which is clamped into range."""
+    return lax.dynamic_index_in_dim(
+        values, index, keepdims=False, allow_negative_indices=False
+    )
+
+
+def poke(values: Array, index: Array, value: Array) -> Array:
+    """`values` with one entry replaced, at a scalar index clamped into range."""
+    return lax.dynamic_update_index_in_dim(
+        values, value, index, 0, allow_negative_indices=False
+    )

@@ -1,0 +1,128 @@
+"""Scans over runs: stretches of an array, each opened by a flag in `starts`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .control import by_platform, over_rows, where_tree, while_loop
+from .indexing import iota, peek, poke, take
+
+T = TypeVar("T")
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def scan_runs(combine: Callable[[T, T], T], values: T, starts: Array) -> T:
+    """An inclusive scan that begins anew in each run. `starts[0]` must be true."""
+    return by_platform(
+        values,
+        starts,
+        serial=over_rows(functools.partial(_scan_serially, combine)),
+        parallel=functools.partial(_scan_by_doubling, combine),
+    )
+
+
+def _scan_serially(combine: Callable[[T, T], T], values: T, starts: Array) -> T:
+    # XLA compiles a scalar loop whole: it is five times as fast as `lax.cumsum`.
+    flat, opens = jax.tree.map(jnp.ravel, (values, starts))
+
+    def step(carry: tuple[Array, T, T]) -> tuple[Array, T, T]:
+        i, running, result = carry
+        value = jax.tree.map(lambda a: peek(a, i), flat)
+        running = where_tree(peek(opens, i), value, combine(running, value))
+        return i + 1, running, jax.tree.map(lambda a, v: poke(a, i, v), result, running)
+
+    empty = jax.tree.map(jnp.zeros_like, flat)
+    start = (jnp.int32(0), jax.tree.map(lambda a: a[0], empty), empty)
+    result = while_loop(lambda carry: carry[0] < opens.size, step, start)[2]
+    return jax.tree.map(lambda a: a.reshape(starts.shape), result)
+
+
+def _scan_by_doubling(combine: Callable[[T, T], T], values: T, starts: Array) -> T:
+    # A loop, because `lax.associative_scan` unrolls and takes seconds to compile.
+    position = iota(len(starts))
+
+    def step(carry: tuple[Array, T, Array]) -> tuple[Array, T, Array]:
+        reach, values, complete = carry
+        back = jnp.maximum(position - reach, 0)
+        earlier = jax.tree.map(lambda a: take(a, back), values)
+        values = where_tree(complete, values, combine(earlier, values))
+        return 2 * reach, values, complete | take(complete, back)
+
+    start = (jnp.int32(1), values, starts)
+    return while_loop(lambda carry: ~carry[2].all(), step, start)[1]
+
+
+def changes(labels: Array) -> Array:
+    """The `starts` of the runs of equal labels."""
+    return (labels != jnp.roll(labels, 1)) | (iota(len(labels)) == 0)
+
+
+def _earlier(a: Array, b: Array) -> Array:
+    return a
+
+
+def first_positions(starts: Array) -> Array:
+    """For each position, the first position of its run."""
+    return scan_runs(_earlier, iota(len(starts)), starts)
+
+
+class Wide(NamedTuple):
+    """A sum held to twice the precision, as a rounded value and its error."""
+
+    value: Array
+    error: Array
+
+
+def add_wide(a: Wide, b: Wide) -> Wide:
+    """Adds without rounding. A plain float32 sum loses the end of a long run."""
+    total = a.value + b.value
+    from_b = total - a.value
+    error = (a.value - (total - from_b)) + (b.value - from_b) + (a.error + b.error)
+    value = total + error
+    return Wide(value, error - (value - total))
+
+
+def _better(a: tuple[Wide, Array], b: tuple[Wide, Array]) -> tuple[Wide, Array]:
+    tied = b[0].value == a[0].value
+    wins = jnp.where(tied, b[0].error > a[0].error, b[0].value > a[0].value)
+    return where_tree(wins, b, a)
+
+
+def _add_all(a: Any, b: Any) -> Any:
+    return tuple(map(add_wide, a, b))
+
+
+class Runs(NamedTuple):
+    """A division of positions into runs. Results are given for every position."""
+
+    starts: Array
+    first: Array
+    last: Array
+
+    @staticmethod
+    def of(starts: Array) -> "Runs":
+        ends = jnp.roll(starts, -1)
+        last = len(starts) - 1 - first_positions(ends[::-1])[::-1]
+        return Runs(starts, first_positions(starts), last)
+
+    @property
+    def size(self) -> Array:
+        return self.last - self.first + 1
+
+    def sums(self, *values: Array) -> list[Array]:
+        """The sum of each array over the run."""
+        wide = tuple(Wide(v, jnp.zeros_like(v)) for v in values)
+        scanned = scan_runs(_add_all, wide, self.starts)
+        return [take(total.value, self.last) for total in scanned]
+
+    def max(self, values: Array) -> Array:
+        return take(scan_runs(jnp.maximum, values, self.starts), self.last)
+
+    def argmax(self, values: Wide) -> Array:
+        """The first position at which the run's maximum stands."""
+        pairs = (values, iota(len(self.starts)))
+        return take(scan_runs(_better, pairs, self.starts)[1], self.last)
