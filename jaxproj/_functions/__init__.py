@@ -1,0 +1,1 @@
+"""Submodular set functions, one family to a file."""

@@ -1,0 +1,113 @@
+"""Functions of the size of a set alone."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from .._checks import Values, as_floats, as_size, default_float
+from .._xla.indexing import take
+from .._xla.sorting import argsort
+from .base import Requirements, SetFunction, all_integers, finite
+
+
+class CardinalityBased(SetFunction):
+    """B(f) is the hull of the permutations of one vector."""
+
+    def _descending(self, dtype: DTypeLike) -> Array:
+        """That vector, largest entry first."""
+        raise NotImplementedError
+
+    def marginals(self, order: Values) -> Array:
+        return take(self._descending(default_float()), self._positions(order))
+
+    def is_integral(self) -> Array | bool:
+        return all_integers(self._descending(default_float()))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class Simplex(CardinalityBased):
+    """f(S) = min(|S|, k): entries in [0, 1] that sum to k.
+
+    Args:
+        n: The number of elements.
+        k: The total, in [0, n]. It may be fractional or traced.
+    """
+
+    n: int
+    k: Array
+
+    def __init__(self, n: int, k: Values = 1) -> None:
+        self._set(n=as_size("n", n, 1), k=as_floats("k", k, ()))
+        self._validate()
+
+    def _descending(self, dtype: DTypeLike) -> Array:
+        return unit_share(self.k.astype(dtype) - jnp.arange(self.n, dtype=dtype))
+
+    def _requirements(self) -> Requirements:
+        yield (self.k >= 0) & (self.k <= self.n), f"`k` must be in [0, n = {self.n}]"
+
+
+def unit_share(remaining: Array) -> Array:
+    """Clips to [0, 1]. At whole numbers the derivative is the one from below."""
+    return jnp.where(remaining > 1, 1, jnp.where(remaining > 0, remaining, 0))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Permutahedron(CardinalityBased):
+    """The hull of the permutations of 1, ..., n: soft ranks."""
+
+    n: int
+
+    def __post_init__(self) -> None:
+        self._set(n=as_size("n", self.n, 1))
+
+    def _descending(self, dtype: DTypeLike) -> Array:
+        return self.n - jnp.arange(self.n, dtype=dtype)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class TruncatedPermutahedron(CardinalityBased):
+    """The hull of the permutations of 1, ..., n, each capped at n − k.
+
+    Args:
+        n: The number of elements.
+        k: How many of the top ranks are lowered, in [0, n].
+    """
+
+    n: int
+    k: Array
+
+    def __init__(self, n: int, k: Values) -> None:
+        self._set(n=as_size("n", n, 1), k=as_floats("k", k, ()))
+        self._validate()
+
+    def _descending(self, dtype: DTypeLike) -> Array:
+        index, k = jnp.arange(self.n, dtype=dtype), self.k.astype(dtype)
+        return self.n - jnp.where(index > k, index, k)
+
+    def _requirements(self) -> Requirements:
+        yield (self.k >= 0) & (self.k <= self.n), f"`k` must be in [0, n = {self.n}]"
+
+
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class Cardinality(CardinalityBased):
+    """f(S) is the sum of the |S| largest weights.
+
+    Args:
+        weights: (n,) any real numbers, in any order.
+    """
+
+    weights: Array
+
+    def __init__(self, weights: Values) -> None:
+        weights = as_floats("weights", weights, ("n",))
+        self._set(n=len(weights), weights=weights)
+        self._validate()
+
+    def _descending(self, dtype: DTypeLike) -> Array:
+        return take(self.weights, argsort(self.weights)).astype(dtype)
+
+    def _requirements(self) -> Requirements:
+        yield finite("weights", self.weights)

@@ -1,0 +1,63 @@
+"""The nonzeros of a matrix, column by column, in a few rectangular tables."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from .._checks import as_indices
+
+# Up to this many rows, tables are full, so that their shape is the matrix's own.
+_FULL_HEIGHT = 16
+
+
+class Table(NamedTuple):
+    """Some columns, each padded to one height."""
+
+    members: Array  # (height, width) rows of the nonzeros; padding is n.
+    source: Array  # Where to read the values: (width,) or (height, width) indices.
+
+
+def is_sparse(matrix: Any) -> bool:
+    """Whether this is a SciPy sparse array or matrix."""
+    return hasattr(matrix, "tocsc")
+
+
+def by_column(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows and values of the nonzeros in column order, and each column's count."""
+    if is_sparse(matrix):
+        packed = matrix.tocsc(copy=True)
+        packed.sum_duplicates()
+        packed.eliminate_zeros()
+        return packed.indices, packed.data, np.diff(packed.indptr)
+    dense = np.asarray(matrix).T
+    columns, rows = np.nonzero(dense)
+    return rows, dense[columns, rows], np.bincount(columns, minlength=len(dense))
+
+
+def tabulate(
+    rows: np.ndarray, counts: np.ndarray, n: int, *, by_entry: bool
+) -> tuple[Table, ...]:
+    """Tables whose `source` indexes the nonzeros if `by_entry`, else the columns."""
+    first, tables = np.cumsum(counts) - counts, []
+    for columns in _similar_heights(counts, n):
+        height = n if n <= _FULL_HEIGHT else min(n, -(-counts[columns].max() // 4) * 4)
+        level = np.arange(max(height, 1))[:, None]
+        entries = np.where(level < counts[columns], first[columns] + level, len(rows))
+        members = as_indices("rows", np.append(rows, n)[entries], entries.shape)
+        source = entries if by_entry else columns
+        tables.append(Table(members, as_indices("columns", source, source.shape)))
+    return tuple(tables)
+
+
+def _similar_heights(counts: np.ndarray, n: int) -> list[np.ndarray]:
+    """Groups the columns so that padding stays within a few times the nonzeros."""
+    groups, rest = [], np.arange(len(counts))
+    while len(rest):
+        heights = counts[rest]
+        if n <= _FULL_HEIGHT or heights.max() <= 4 * max(heights.mean(), 1):
+            return [*groups, rest]
+        tall = heights > heights.max() / 4
+        groups.append(rest[tall])
+        rest = rest[~tall]
+    return groups

@@ -1,0 +1,120 @@
+"""Coverage and facility location: each column counts once, for its best row."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._checks import Values, as_array, as_floats, is_concrete
+from .._xla.control import vary
+from .._xla.indexing import iota, sum_by, take, unsort
+from .base import Requirements, SetFunction, all_integers, non_negative
+from .columns import Table, by_column, is_sparse, tabulate
+
+
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class Coverage(SetFunction):
+    """f(S) is the weight of the columns that the rows in S touch.
+
+    Args:
+        incidence: (n, m), dense or SciPy-sparse. A nonzero entry touches. Only the
+            nonzeros are kept, unless the array is traced.
+        weights: (m,) non-negative. The default is 1.
+    """
+
+    tables: tuple[Table, ...] = dataclasses.field(repr=False)
+    weights: Array
+
+    def __init__(self, incidence: Any, weights: Values | None = None) -> None:
+        if not is_sparse(incidence):
+            incidence = as_array("incidence", incidence, ("n", "m"))
+        n, m = incidence.shape
+        if is_concrete(incidence):
+            rows, values, counts = by_column(incidence)
+            if np.isnan(values).any():
+                raise ValueError("Coverage: `incidence` must not hold NaN.")
+            tables = tabulate(rows, counts, n, by_entry=False)
+        else:
+            tables = (Table(jnp.where(incidence != 0, iota(n)[:, None], n), iota(m)),)
+        weights = as_floats("weights", np.ones(m) if weights is None else weights, (m,))
+        self._set(n=n, tables=tables, weights=weights)
+        self._validate()
+
+    def marginals(self, order: Values) -> Array:
+        position = self._positions(order)
+        padded = jnp.pad(position, (0, 1), constant_values=self.n)
+        gains = jnp.zeros(self.n + 1, self.weights.dtype)
+        for table in self.tables:
+            first = take(padded, table.members).min(axis=0)
+            gains += sum_by(take(self.weights, table.source), first, self.n + 1)
+        return take(gains, position)
+
+    def is_integral(self) -> Array:
+        return all_integers(self.weights)
+
+    def _requirements(self) -> Requirements:
+        yield non_negative("weights", self.weights)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class FacilityLocation(SetFunction):
+    """f(S) is the sum over columns of the largest entry in the rows S.
+
+    Args:
+        similarity: (n, m) non-negative, dense or SciPy-sparse. For a sparse matrix
+            the attribute holds the nonzeros, column by column.
+    """
+
+    similarity: Array
+    tables: tuple[Table, ...] | None = dataclasses.field(repr=False)
+
+    def __init__(self, similarity: Any) -> None:
+        if is_sparse(similarity):
+            n = similarity.shape[0]
+            rows, values, counts = by_column(similarity)
+            tables = tabulate(rows, counts, n, by_entry=True)
+            self._set(n=n, similarity=as_floats("similarity", values), tables=tables)
+        else:
+            similarity = as_floats("similarity", similarity, ("n", "m"))
+            self._set(n=len(similarity), similarity=similarity, tables=None)
+        self._validate()
+
+    def marginals(self, order: Values) -> Array:
+        if self.tables is None:
+            order = self._as_order(order)
+            return unsort(records(take(self.similarity, order)).sum(axis=1), order)
+        position = self._positions(order)
+        padded = jnp.pad(position, (0, 1), constant_values=self.n)
+        gains = jnp.zeros(self.n + 1, self.similarity.dtype)
+        for members, values in self._columns():
+            turn, values = lax.sort_key_val(take(padded, members), values, dimension=0)
+            gains += sum_by(records(values), turn, self.n + 1)
+        return take(gains, position)
+
+    def _columns(self) -> list[tuple[Array, Array]]:
+        """Members and their similarities, in tables of shape (height, width)."""
+        if self.tables is None:
+            members = lax.broadcasted_iota(jnp.int32, self.similarity.shape, 0)
+            return [(members, self.similarity)]
+        padded = jnp.pad(self.similarity, (0, 1))
+        return [(table.members, take(padded, table.source)) for table in self.tables]
+
+    def is_integral(self) -> Array:
+        return all_integers(self.similarity)
+
+    def _requirements(self) -> Requirements:
+        yield non_negative("similarity", self.similarity)
+
+
+def records(values: Array) -> Array:
+    """By how much each row beats 0 and all the rows above it."""
+
+    def step(best: Array, row: Array) -> tuple[Array, Array]:
+        new = jnp.where(row > best, row, best)
+        return new, new - best
+
+    start = vary(jnp.zeros(values.shape[1:], values.dtype), like=lambda: values)
+    return jax.lax.scan(step, start, values)[1]

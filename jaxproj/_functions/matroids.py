@@ -1,0 +1,154 @@
+"""Rank functions of matroids."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._checks import Values, as_floats, as_indices, default_float, is_concrete
+from .._xla.control import vary
+from .._xla.graphs import spanning_forest
+from .._xla.indexing import iota, take, unsort
+from .._xla.runs import changes, first_positions
+from .._xla.sorting import argsort
+from .base import Requirements, SetFunction, all_integers, finite, non_negative
+from .cardinality import unit_share
+from .edges import as_edges, networkx_edges
+
+
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class Forests(SetFunction):
+    """f(S) = min(k, the size of a largest forest in the edge set S).
+
+    The elements are the edges. For a connected graph and no `k`, B(f) is the hull of
+    the spanning trees. Loops are in no forest.
+
+    Args:
+        edges: (n, 2) pairs of nodes, which are non-negative integers.
+        k: The most edges in a forest. It may be fractional or traced.
+    """
+
+    edges: Array
+    k: Array | None
+    nodes: int
+
+    def __init__(self, edges: Values, k: Values | None = None) -> None:
+        edges = as_edges(edges)
+        # Traced edges hide the number of nodes, which is then bounded by their count.
+        nodes = 2 * len(edges)
+        if is_concrete(edges) and np.asarray(edges).max(initial=0) >= nodes > 0:
+            labels, dense = np.unique(np.asarray(edges), return_inverse=True)
+            if labels[0] >= 0:
+                edges = as_edges(dense.reshape(-1, 2))
+        k = None if k is None else as_floats("k", k, ())
+        self._set(n=len(edges), edges=edges, k=k, nodes=nodes)
+        self._validate()
+
+    @classmethod
+    def from_networkx(cls, graph: Any, k: Values | None = None) -> "Forests":
+        """The forests of a networkx graph. Element i is `list(graph.edges)[i]`."""
+        return cls(networkx_edges(graph), k)
+
+    def marginals(self, order: Values) -> Array:
+        order = self._as_order(order)
+        tails, heads = take(self.edges, order).T
+        gains = spanning_forest(tails, heads, self.nodes)[0].astype(default_float())
+        if self.k is not None:
+            gains *= unit_share(self.k.astype(gains.dtype) - (gains.cumsum() - gains))
+        return unsort(gains, order)
+
+    def is_integral(self) -> Array | bool:
+        return self.k is None or all_integers(self.k)
+
+    def _requirements(self) -> Requirements:
+        in_range = (self.edges >= 0) & (self.edges < self.nodes)
+        yield in_range, "`edges` must hold nodes from 0 up (below 2n, if traced)"
+        if self.k is not None:
+            yield (
+                (self.k >= 0) & (self.k <= self.n),
+                f"`k` must be in [0, n = {self.n}]",
+            )
+
+
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class PartitionMatroid(SetFunction):
+    """f(S) = Σ over groups j of min(|S ∩ group j|, capacities[j]).
+
+    Args:
+        groups: (n,) the group of each element, in `range(len(capacities))`.
+        capacities: (m,) non-negative. They may be fractional.
+    """
+
+    groups: Array
+    capacities: Array
+
+    def __init__(self, groups: Values, capacities: Values) -> None:
+        groups = as_indices("groups", groups, ("n",))
+        capacities = as_floats("capacities", capacities, ("m",))
+        self._set(n=len(groups), groups=groups, capacities=capacities)
+        self._validate()
+
+    def marginals(self, order: Values) -> Array:
+        order = self._as_order(order)
+        grouped = take(order, argsort(take(self.groups, order)))
+        groups = take(self.groups, grouped)
+        earlier = iota(self.n) - first_positions(changes(groups))
+        room = take(self.capacities, groups) - earlier.astype(self.capacities.dtype)
+        return unsort(unit_share(room), grouped)
+
+    def is_integral(self) -> Array:
+        return all_integers(self.capacities)
+
+    def _requirements(self) -> Requirements:
+        m = len(self.capacities)
+        in_range = (self.groups >= 0) & (self.groups < m)
+        yield in_range, f"`groups` must be in range(len(capacities) = {m})"
+        yield non_negative("capacities", self.capacities)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class LinearMatroid(SetFunction):
+    """f(S) is the rank of the rows S.
+
+    A row counts as dependent if its angle to the span of the earlier ones is within
+    the square root of the dtype's precision.
+
+    Args:
+        vectors: (n, d), a vector for each element.
+    """
+
+    vectors: Array
+
+    def __init__(self, vectors: Values) -> None:
+        vectors = as_floats("vectors", vectors, ("n", "d"))
+        self._set(n=len(vectors), vectors=vectors)
+        self._validate()
+
+    def marginals(self, order: Values) -> Array:
+        order = self._as_order(order)
+        rows = take(lax.stop_gradient(self.vectors), order)
+        largest = abs(rows).max(axis=1, keepdims=True, initial=0)
+        rows /= jnp.where(largest > 0, largest, 1)
+        eps, room = jnp.finfo(rows.dtype).eps, min(rows.shape)
+
+        def extend(span: tuple[Array, Array], row: Array) -> tuple[Any, Array]:
+            basis, rank = span
+            rest = row
+            for _ in range(2):  # Twice is enough for Gram-Schmidt.
+                rest -= (basis * (basis * rest[None]).sum(axis=1, keepdims=True)).sum(0)
+            square = (rest * rest).sum()
+            new = square > eps * (row * row).sum()
+            unit = jnp.where(new, rest, 0) / jnp.sqrt(jnp.where(new, square, 1))
+            return (basis.at[rank].set(unit), rank + new.astype(jnp.int32)), new
+
+        start = (jnp.zeros((room + 1, rows.shape[1]), rows.dtype), jnp.int32(0))
+        independent = lax.scan(extend, vary(start, like=lambda: rows), rows)[1]
+        return unsort(independent.astype(rows.dtype), order)
+
+    def is_integral(self) -> bool:
+        return True
+
+    def _requirements(self) -> Requirements:
+        yield finite("vectors", self.vectors)
