@@ -1,0 +1,1 @@
+"""Solvers, each written for one row. They know nothing of batches or derivatives."""

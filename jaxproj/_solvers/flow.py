@@ -1,0 +1,164 @@
+"""Accelerated projected gradient on the flows of a sum of simple terms."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._face import Face
+from .._functions.base import SetFunction
+from .._xla.control import while_loop
+from .._xla.indexing import iota
+from . import tools
+from .components import split_by_links
+from .general import EuclideanSolver, Found, Problem, opens
+from .terms import is_sum_of_terms, split_into_terms
+
+Flows = tuple[Array, ...]
+
+# Steps between two looks at the momentum, which cost as much as a step.
+_BURST = 8
+
+
+class _Motion(NamedTuple):
+    flows: Flows
+    previous: Flows
+    age: Array  # Steps since the momentum was last dropped.
+    steps: Array
+    speed: Array  # The largest change of a flow in the last step.
+
+
+class _Attempt(NamedTuple):
+    motion: _Motion
+    trigger: Array  # The speed at which the next proof is worth trying.
+    point: Array
+    order: Array
+    vertex: Array
+    relaxed: tools.Relaxed
+    done: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Flow(EuclideanSolver):
+    """FISTA on each edge's and column's own flow, finished exactly on the face.
+
+    It takes `Cut`, `Coverage`, `FacilityLocation` and `Modular`, with their sums and
+    multiples. A step costs time and memory in proportion to the nonzeros.
+
+    Args:
+        tol: Stop when the flows add up to this near the relaxed point in every element,
+            relative to the polytope's size. The default follows the dtype.
+        max_steps: The most gradient steps. The default grows with n.
+    """
+
+    tol: float | None = None
+    max_steps: int | None = None
+
+    def _default_max_steps(self, n: int) -> int:
+        return 50_000 + 2000 * math.isqrt(n)
+
+    def _cold_start(self, f: SetFunction, dtype: np.dtype) -> Flows:
+        if not is_sum_of_terms(f):
+            raise ValueError(
+                "`solver=Flow()` needs a sum of Cut, Coverage, FacilityLocation and "
+                f"Modular, got {type(f).__name__}. Leave `solver` as None."
+            )
+        return tuple(jnp.zeros(terms.shape, dtype) for terms in split_into_terms(f)[0])
+
+    def _components(self, problem: Problem, face: Face) -> Face:
+        links = [terms.links(face.head) for terms in split_into_terms(problem.f)[0]]
+        none = jnp.zeros(0, jnp.int32)
+        return split_by_links(
+            face, *map(jnp.concatenate, zip((none, none), *links, strict=True))
+        )
+
+    def _project(self, problem: Problem, state: Flows) -> Found:
+        terms, shift = split_into_terms(problem.f)
+        theta, zeros = problem.theta, jnp.zeros_like(problem.theta)
+        degree = sum((t.degree() for t in terms), zeros)
+        descents = [t.descent(theta - shift, problem.tier, degree) for t in terms]
+        forced, eps = opens(problem.tier), jnp.finfo(theta.dtype).eps
+
+        def add_up(flows: Flows) -> Array:
+            return sum(
+                (t.point(flow) for t, flow in zip(terms, flows, strict=True)), zeros
+            )
+
+        def descend(flows: Flows) -> Flows:
+            x = add_up(flows)
+            return tuple(
+                step(flow, x) for step, flow in zip(descents, flows, strict=True)
+            )
+
+        def attempt(last: _Attempt) -> _Attempt:
+            # A proof costs a sort, so wait until the flows have slowed enough for one
+            # to succeed, or until it is cheap beside the steps taken.
+            begun = last.motion.steps
+            patience = begun + (
+                32 + begun // 2 if problem.pivot is not None else 512 + begun
+            )
+            deadline = jnp.minimum(problem.budget, patience)
+            motion = while_loop(
+                lambda m: (
+                    (m.steps < deadline)
+                    & ((m.speed > last.trigger) | (m.steps == begun))
+                ),
+                lambda m: _burst(descend, m, problem.budget),
+                last.motion,
+            )
+            point = add_up(motion.flows) + shift
+            order = tools.restricted_order(problem.tier, theta - point)
+            vertex = problem.vertex(order)
+            relaxed = tools.relax(theta, vertex, order, forced, problem.tolerance / 4)
+            # The order is no finer than the rounding of θ − x.
+            done = ~problem.unsettled(point, relaxed.x, 2 * eps * abs(theta)).any()
+            shortfall = problem.tolerance / abs(point - relaxed.x).max()
+            trigger = motion.speed * jnp.clip(shortfall / 2, 1e-3, 0.5)
+            return _Attempt(motion, trigger, point, order, vertex, relaxed, done)
+
+        flows = jax.tree.map(lambda flow: jnp.where(jnp.isfinite(flow), flow, 0), state)
+        motion = _Motion(flows, flows, zeros[0], jnp.int32(0), zeros[0])
+        relaxed, no = tools.Relaxed(zeros, problem.tier), jnp.array(False)
+        start = _Attempt(
+            motion, problem.tolerance / 8, zeros, iota(len(theta)), zeros, relaxed, no
+        )
+        end = while_loop(
+            lambda a: ~a.done & (a.motion.steps < problem.budget), attempt, start
+        )
+
+        pooled = tools.tighten(end.relaxed, end.vertex)
+        x, gap = (
+            problem.answer(end.point, pooled, end.done),
+            abs(pooled - end.point).max(),
+        )
+        face = Face(end.order, end.relaxed.head)
+        return Found(x, face, gap, end.motion.steps, end.done, end.motion.flows)
+
+
+def _burst(
+    descend: Callable[[Flows], Flows], motion: _Motion, budget: Array
+) -> _Motion:
+    """A few FISTA steps. Drops the momentum if it has begun to point uphill."""
+
+    def ahead(flows: Flows, previous: Flows, age: Array) -> Flows:
+        momentum = age / (age + 3)
+        return jax.tree.map(lambda p, q: p + momentum * (p - q), flows, previous)
+
+    def step(carry: tuple[_Motion, Flows]) -> tuple[_Motion, Flows]:
+        m, _ = carry
+        guess = ahead(m.flows, m.previous, m.age)
+        return _Motion(descend(guess), m.flows, m.age + 1, m.steps + 1, m.speed), guess
+
+    stop = jnp.minimum(motion.steps + _BURST, budget)
+    m, guess = while_loop(lambda c: c[0].steps < stop, step, (motion, motion.flows))
+    moves = [p - q for p, q in zip(m.flows, m.previous, strict=True)]
+    uphill = sum(
+        ((g - p) * move).sum() for g, p, move in zip(guess, m.flows, moves, strict=True)
+    )
+    speed = jnp.stack([0 * m.age, *(abs(move).max() for move in moves)]).max()
+    return m._replace(age=jnp.where(uphill > 0, 0, m.age), speed=speed)

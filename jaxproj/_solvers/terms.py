@@ -1,0 +1,252 @@
+"""Functions that are sums of simple terms, each with a polytope that is easy to hit.
+
+A point of B(f) is then a sum of one point from each term, called its flow.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._functions.base import SetFunction, summands
+from .._functions.coverage import Coverage, FacilityLocation, records
+from .._functions.cut import Cut
+from .._functions.modular import Modular
+from .._isotonic.split import split_runs
+from .._mirrors import Euclidean
+from .._xla.indexing import iota, sum_by, take
+from .simplex import level_on, threshold
+
+# Maps a flow, and the point that all flows add up to, to a better feasible flow.
+Descent = Callable[[Array, Array], Array]
+
+
+class Terms:
+    """Many terms of one kind, held in arrays."""
+
+    shape: tuple[int, ...]  # Of the flow.
+
+    def point(self, flow: Array) -> Array:
+        """(n,) what the flow adds to x."""
+        raise NotImplementedError
+
+    def degree(self) -> Array:
+        """(n,) how many of the terms touch each element."""
+        raise NotImplementedError
+
+    def descent(self, theta: Array, tier: Array, degree: Array) -> Descent:
+        """A projected gradient step on ½‖x − θ‖², within the face given by `tier`.
+
+        Steps are scaled by the total `degree`, so that all terms may move at once.
+        """
+        raise NotImplementedError
+
+    def links(self, head: Array) -> tuple[Array, Array]:
+        """Pairs of elements between which a term can move mass, on the face `head`."""
+        raise NotImplementedError
+
+
+class Edges(Terms):
+    """The edges of a cut. The flow leaves each edge's tail and enters its head."""
+
+    def __init__(self, cut: Cut, factor: Array | float) -> None:
+        self.n, (self.tails, self.heads) = cut.n, cut.edges.T
+        self.high = jnp.where(self.tails == self.heads, 0, factor * cut.capacities)
+        self.low = jnp.zeros_like(self.high) if cut.directed else -self.high
+        self.shape = self.high.shape
+
+    def ends(self, values: Array) -> tuple[Array, Array]:
+        return take(values, self.tails), take(values, self.heads)
+
+    def spread(self, at_tails: Array, at_heads: Array) -> Array:
+        return sum_by(at_tails, self.tails, self.n) + sum_by(
+            at_heads, self.heads, self.n
+        )
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+    def point(self, flow: Array) -> Array:
+        return self.spread(flow, -flow)
+
+    def degree(self) -> Array:
+        low, high = self.bounds()
+        open_ = (low < high).astype(low.dtype)
+        return self.spread(open_, open_)
+
+    def descent(self, theta: Array, tier: Array, degree: Array) -> Descent:
+        (low, high), (tail, head) = self.bounds(), self.ends(tier)
+        low, high = jnp.where(tail < head, high, low), jnp.where(tail > head, low, high)
+        pull = jnp.subtract(*self.ends(theta))
+        step = 1 / jnp.maximum(jnp.add(*self.ends(degree)), 1)
+
+        def descend(flow: Array, x: Array) -> Array:
+            return jnp.clip(
+                flow + step * (pull - jnp.subtract(*self.ends(x))), low, high
+            )
+
+        return descend
+
+    def links(self, head: Array) -> tuple[Array, Array]:
+        inside = (take(head, self.tails) == take(head, self.heads)) & (self.high > 0)
+        return self.tails, jnp.where(inside, self.heads, self.tails)
+
+
+class GridEdges(Edges):
+    """Edges that all join some i to i + stride. Shifts then replace gathers."""
+
+    def __init__(self, cut: Cut, factor: Array | float) -> None:
+        super().__init__(cut, factor)
+        self.strides, self.shape = cut.strides, (len(cut.strides), cut.n)
+        gap = self.heads - self.tails
+        band = sum(jnp.where(abs(gap) == s, k, 0) for k, s in enumerate(self.strides))
+        slot = band * self.n + jnp.minimum(self.tails, self.heads)
+        ends = (
+            jnp.where(gap > 0, self.low, -self.high),
+            jnp.where(gap > 0, self.high, -self.low),
+        )
+        low, high = (
+            sum_by(e, slot, math.prod(self.shape)).reshape(self.shape) for e in ends
+        )
+        self._bounds = low, high
+
+    def ends(self, values: Array) -> tuple[Array, Array]:
+        ahead = [_shifted(values, -stride) for stride in self.strides]
+        return jnp.broadcast_to(values, self.shape), jnp.stack(ahead)
+
+    def spread(self, at_tails: Array, at_heads: Array) -> Array:
+        parts = [
+            at_tails[k] + _shifted(at_heads[k], s) for k, s in enumerate(self.strides)
+        ]
+        return sum(parts[1:], parts[0])
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self._bounds
+
+
+def _shifted(values: Array, by: int) -> Array:
+    return lax.pad(values, jnp.zeros((), values.dtype), [(by, -by, 0)])
+
+
+class _Columns(Terms):
+    """Terms that each share some mass among the members of a column of a table."""
+
+    def __init__(self, n: int, members: Array, worth: Array) -> None:
+        self.n, self.shape = n, members.shape
+        self.worth = jnp.where(members < n, worth, 0)  # Of the column to each member.
+        # Padding carries no flow. Spread out, it does not queue up on one address.
+        anywhere = lax.broadcasted_iota(jnp.int32, members.shape, 1) % n
+        self.members = jnp.where(members < n, members, anywhere)
+
+    def point(self, flow: Array) -> Array:
+        return sum_by(flow, self.members, self.n)
+
+    def degree(self) -> Array:
+        return self.point((self.worth > 0).astype(self.worth.dtype))
+
+    def _step(self, degree: Array) -> Array:
+        return 1 / jnp.where(self.worth > 0, take(degree, self.members), 1).max(0)[None]
+
+    def _blocks(self, head: Array) -> Array:
+        """Each member's block, and n for padding."""
+        return jnp.where(self.worth > 0, take(head, self.members), self.n)
+
+
+class Simplices(_Columns):
+    """The columns of a coverage function: each weight goes to any of its members."""
+
+    def _claimants(self, head: Array) -> Array:
+        block = self._blocks(head)
+        return (block == block.min(axis=0, keepdims=True)) & (self.worth > 0)
+
+    def descent(self, theta: Array, tier: Array, degree: Array) -> Descent:
+        allowed, mass, step = (
+            self._claimants(tier),
+            self.worth.max(0),
+            self._step(degree),
+        )
+        pull = jnp.where(allowed, take(theta, self.members), -jnp.inf)
+        pull = jnp.where(allowed, pull - pull.max(axis=0, keepdims=True), -jnp.inf)
+
+        def descend(flow: Array, x: Array) -> Array:
+            moved = flow + step * (pull - take(x, self.members))
+            # The last support is usually the next one too.
+            level = threshold(moved, mass, level_on(allowed & (flow > 0), moved, mass))
+            return jnp.where(allowed, jnp.maximum(moved - level[None], 0), 0)
+
+        return descend
+
+    def links(self, head: Array) -> tuple[Array, Array]:
+        claims = self._claimants(head)
+        leader = jnp.where(claims, self.members, 0).max(axis=0, keepdims=True)
+        return self.members.ravel(), jnp.where(claims, leader, self.members).ravel()
+
+
+class _NonNegative(Euclidean):
+    domain = (0.0, math.inf)
+
+    def sensitivity(self, x: Array) -> Array:
+        return (x > 0).astype(x.dtype)
+
+
+class Ladders(_Columns):
+    """The columns of a facility location function.
+
+    A column's flow is non-negative, and its members up to any worth hold at most that
+    worth. Those constraints form a chain, so projecting is an isotonic fit.
+    """
+
+    def descent(self, theta: Array, tier: Array, degree: Array) -> Descent:
+        block = self._blocks(tier)
+        rung = lax.broadcasted_iota(jnp.int32, self.shape, 0)
+        block, worth, rung = lax.sort((block, self.worth, rung), 0, num_keys=2)
+        opens = (block != jnp.roll(block, 1, 0)) | (block == self.n)
+        forced, vertex = opens.at[0].set(True).T.ravel(), records(worth).T.ravel()
+        place = (rung * self.shape[1] + iota(self.shape[1])[None]).T.ravel()
+        pull, step = take(theta, self.members), self._step(degree)
+
+        def descend(flow: Array, x: Array) -> Array:
+            moved = (flow + step * (pull - take(x, self.members))).ravel()
+            fitted = split_runs(take(moved, place), vertex, forced, _NonNegative())[0]
+            return moved.at[place].set(fitted).reshape(self.shape)
+
+        return descend
+
+    def links(self, head: Array) -> tuple[Array, Array]:
+        block = self._blocks(head)
+        block, worth, members = lax.sort(
+            (block, self.worth, self.members), 0, num_keys=2
+        )
+        # A member matters if it beats all earlier blocks, and then so does the next.
+        matters = lax.cummax(jnp.where(records(worth) > 0, block, -1), axis=0) == block
+        linked = matters[:-1] & (block[:-1] == block[1:])
+        return members[:-1].ravel(), jnp.where(
+            linked, members[1:], members[:-1]
+        ).ravel()
+
+
+def is_sum_of_terms(f: SetFunction) -> bool:
+    """Whether `split_into_terms` applies."""
+    kinds = (Cut, Coverage, FacilityLocation, Modular)
+    return all(type(g) in kinds for _, g in summands(f))
+
+
+def split_into_terms(f: SetFunction) -> tuple[list[Terms], Any]:
+    """The terms of f, and the sum of its modular parts."""
+    terms: list[Terms] = []
+    shift = 0.0
+    for factor, g in summands(f):
+        if isinstance(g, Modular):
+            shift = shift + factor * g.weights
+        elif isinstance(g, Cut):
+            terms.append((GridEdges if g.strides else Edges)(g, factor))
+        elif isinstance(g, Coverage):
+            for members, source in g.tables:
+                terms.append(
+                    Simplices(g.n, members, factor * take(g.weights, source)[None])
+                )
+        elif isinstance(g, FacilityLocation):
+            terms += [Ladders(g.n, members, factor * s) for members, s in g._columns()]
+    return [t for t in terms if math.prod(t.shape)], shift
