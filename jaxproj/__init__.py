@@ -1,0 +1,83 @@
+"""Exact, differentiable Bregman projections onto submodular base polytopes."""
+
+from . import online, optim
+from ._face import Face
+from ._functions.base import SetFunction
+from ._functions.cardinality import (
+    Cardinality,
+    Permutahedron,
+    Simplex,
+    TruncatedPermutahedron,
+)
+from ._functions.coverage import Coverage, FacilityLocation
+from ._functions.cut import Cut
+from ._functions.log_det import LogDet
+from ._functions.matroids import Forests, LinearMatroid, PartitionMatroid
+from ._functions.modular import ConcaveOverModular, Modular
+from ._functions.oracle import Oracle, check_submodular
+from ._layers.isotonic import isotonic_regression
+from ._layers.losses import fenchel_young_loss, spearman_loss
+from ._layers.lovasz import lovasz_extension, prox_lovasz
+from ._layers.ranking import soft_rank, soft_top_k_mask, sparsemax
+from ._layers.sorting import soft_quantile, soft_sort
+from ._minimize import minimize
+from ._mirrors import KL, Euclidean, ItakuraSaito, Logistic, Mirror
+from ._mixtures import decompose, sample
+from ._project import init_state, project, solve
+from ._radius import same_face_radius
+from ._solution import Solution, Status
+from ._solvers.flow import Flow
+from ._solvers.frank_wolfe import AFW, AdaptiveAFW
+from ._solvers.pav import PAV
+from ._submodular_minimum import minimize_submodular
+
+__all__ = [
+    "AFW",
+    "AdaptiveAFW",
+    "Cardinality",
+    "ConcaveOverModular",
+    "Coverage",
+    "Cut",
+    "Euclidean",
+    "Face",
+    "FacilityLocation",
+    "Flow",
+    "Forests",
+    "ItakuraSaito",
+    "KL",
+    "LinearMatroid",
+    "LogDet",
+    "Logistic",
+    "Mirror",
+    "Modular",
+    "Oracle",
+    "PAV",
+    "PartitionMatroid",
+    "Permutahedron",
+    "SetFunction",
+    "Simplex",
+    "Solution",
+    "Status",
+    "TruncatedPermutahedron",
+    "check_submodular",
+    "decompose",
+    "fenchel_young_loss",
+    "init_state",
+    "isotonic_regression",
+    "lovasz_extension",
+    "minimize",
+    "minimize_submodular",
+    "online",
+    "optim",
+    "project",
+    "prox_lovasz",
+    "same_face_radius",
+    "sample",
+    "soft_quantile",
+    "soft_rank",
+    "soft_sort",
+    "soft_top_k_mask",
+    "solve",
+    "sparsemax",
+    "spearman_loss",
+]
