@@ -1,6 +1,7 @@
 """A face of a base polytope: an ordered partition of the elements."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -66,6 +67,13 @@ class Face:
             return f"Face(order={self.order!r}, head={self.head!r})"
         blocks = [f"{{{_abridged(list(map(str, b)), ', ')}}}" for b in self.blocks()]
         return f"Face({_abridged(blocks, ' > ')})"
+
+
+class Blocks(NamedTuple):
+    """All that the derivative needs of a face. It can be had without a sort."""
+
+    labels: Array  # (n,) any numbers in range(n), equal within a block.
+    sizes: Array | None = None  # (n,) by element, if the solver has them at hand.
 
 
 def _abridged(items: list[str], separator: str) -> str:

@@ -55,6 +55,8 @@ class Mirror(Pytree):
 
     def _lift(self, x: Array) -> Array:
         """`to_dual`, with the limit and a zero derivative at and beyond the ends."""
+        if type(self) is Euclidean:
+            return x
         inside, safe = self._interior(x)
         limit = self.to_dual(jnp.clip(jax.lax.stop_gradient(x), *self.domain))
         return jnp.where(inside, self.to_dual(safe), limit)
@@ -62,6 +64,8 @@ class Mirror(Pytree):
     def _outside(self, x: Array, slack: Array | float = 0.0) -> Array:
         """Where `x` is outside the domain, by more than `slack` if that is closed."""
         low, high = self.domain
+        if (low, high) == (-math.inf, math.inf):
+            return jnp.zeros(x.shape, bool)
         if self.closed:
             return (x < low - slack) | (x > high + slack)
         return (x < low) | (x > high) | (jnp.isfinite(x) & ((x == low) | (x == high)))

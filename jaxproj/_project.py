@@ -16,7 +16,7 @@ from ._checks import (
     check_choice,
     working_dtype,
 )
-from ._face import Face
+from ._face import Blocks, Face
 from ._faults import raise_for_fault, status_of
 from ._functions.base import SetFunction
 from ._mirrors import Euclidean, Mirror
@@ -226,7 +226,9 @@ def _solve_rows(
     if f.n == 0:
         nobody, zero = rows.astype(jnp.int32), rows.sum(axis=-1)
         count = zero.astype(jnp.int32)
-        return Outcome(y, Face(nobody, nobody), nobody, zero, count, count, state)
+        return Outcome(
+            y, Face(nobody, nobody), Blocks(nobody), zero, count, count, state
+        )
     f = cast_floats(f, rows.dtype)
     sound = f._is_valid()
 

@@ -9,6 +9,8 @@ from .._checks import as_indices
 
 # Up to this many rows, tables are full, so that their shape is the matrix's own.
 _FULL_HEIGHT = 16
+# Another table costs about as much time as this many padded entries.
+_TABLE_COST = 2048
 
 
 class Table(NamedTuple):
@@ -51,13 +53,14 @@ def tabulate(
 
 
 def _similar_heights(counts: np.ndarray, n: int) -> list[np.ndarray]:
-    """Groups the columns so that padding stays within a few times the nonzeros."""
-    groups, rest = [], np.arange(len(counts))
-    while len(rest):
+    """Groups the columns so that there is little padding, in few tables."""
+    groups, rest = [], np.argsort(-counts, kind="stable")
+    while len(rest) and n > _FULL_HEIGHT:
         heights = counts[rest]
-        if n <= _FULL_HEIGHT or heights.max() <= 4 * max(heights.mean(), 1):
-            return [*groups, rest]
-        tall = heights > heights.max() / 4
-        groups.append(rest[tall])
-        rest = rest[~tall]
-    return groups
+        # The padding that a cut before each column would save.
+        saved = (heights[0] - heights) * np.arange(len(rest), 0, -1)
+        if saved.max() <= _TABLE_COST + len(counts) + counts.sum() / 8:
+            break
+        groups.append(rest[: saved.argmax()])
+        rest = rest[saved.argmax() :]
+    return [np.sort(group) for group in (*groups, rest) if len(group)]

@@ -13,7 +13,7 @@ from jax import Array
 from .._mirrors import KL, Euclidean, Mirror
 from .._xla.control import by_platform
 from .._xla.indexing import iota, take, unsort
-from .._xla.runs import first_positions
+from .._xla.runs import Runs
 from .split import split_runs
 from .stack import MeanPool, SoftmaxPool, merge_runs
 
@@ -27,7 +27,7 @@ def fit_chain(
     *,
     weights: Array | None = None,
     symmetric: bool = False,
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """Solves the problem above.
 
     Args:
@@ -40,7 +40,7 @@ def fit_chain(
         symmetric: Whether θ and the vertex both descend between forced positions.
 
     Returns:
-        By element: x, and the first position of the element's run.
+        By element: x, and the first position and the size of the element's run.
     """
     parallel = functools.partial(_by_splitting, mirror, symmetric)
     arguments = (theta, vertex, order, forced, weights)
@@ -58,11 +58,12 @@ def _by_splitting(
     order: Array,
     forced: Array,
     weights: Array | None,
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     x, starts = split_runs(
         take(theta, order), vertex, forced, mirror, weights, symmetric
     )
-    return unsort(x, order), unsort(first_positions(starts), order)
+    runs = Runs.of(starts)
+    return unsort(x, order), unsort(runs.first, order), unsort(runs.size, order)
 
 
 def whole(n: int) -> Array:

@@ -12,7 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._xla.control import over_rows, where_tree, while_loop
-from .._xla.indexing import iota, peek, poke, take
+from .._xla.indexing import iota, peek, poke, take, unsort
+
+# Two independent streams in one loop hide each other's latency. Older compilers are
+# slower with two.
+_INTERLEAVE = jax.version.__version_info__ >= (0, 11)
 
 
 class MeanPool(NamedTuple):
@@ -82,17 +86,54 @@ class LogPool(NamedTuple):
         return theta - self.total + self.mass
 
 
-class _Sweep(NamedTuple):
+class _Stream(NamedTuple):
     first: Array  # The open run spans the positions first..last.
     last: Array
     pool: Any
-    # The stack. Each closed run is stored at its last position.
+    done: Array
+
+
+class _Stack(NamedTuple):
+    """Each run is stored at its last position."""
+
     firsts: Array
     pools: Any
 
 
+class _Source(NamedTuple):
+    """All rows, sorted and laid end to end."""
+
+    kind: Any
+    theta: Array
+    vertex: Array
+    weights: Array | None
+    free: Array  # Where a run need not open. It has one more entry, False.
+
+    @property
+    def lean(self) -> bool:
+        """Whether a pool's anchor and weight follow from its place, and need no store."""
+        return self.kind is MeanPool and self.weights is None
+
+    def single(self, i: Array) -> Any:
+        weight = jnp.ones(()) if self.weights is None else peek(self.weights, i)
+        parts = (peek(self.theta, i), peek(self.vertex, i), weight)
+        return self.kind.of(*(part.astype(jnp.float64) for part in parts))
+
+    def pack(self, pool: Any) -> Any:
+        return pool.excess if self.lean else pool
+
+    def load(self, stack: _Stack, last: Array) -> tuple[Array, Any]:
+        """The first position and the pool of the runs that end at `last`."""
+        read = take if last.ndim else peek
+        first, pool = jax.tree.map(lambda a: read(a, last), stack)
+        if self.lean:
+            anchor, size = read(self.theta, first), last + 1 - first
+            pool = MeanPool(anchor.astype(pool.dtype), pool, size.astype(pool.dtype))
+        return first, pool
+
+
 @functools.cache
-def merge_runs(kind: Any) -> Callable[..., tuple[Array, Array]]:
+def merge_runs(kind: Any) -> Callable[..., tuple[Array, Array, Array]]:
     """`fit_chain` for the mirror map whose runs are pools of this kind."""
     return over_rows(functools.partial(_merge_rows, kind))
 
@@ -104,50 +145,66 @@ def _merge_rows(
     order: Array,
     forced: Array,
     weights: Array | None,
-) -> tuple[Array, Array]:
-    offset = iota(len(theta))[:, None] * theta.shape[1]
+) -> tuple[Array, Array, Array]:
+    rows, n = theta.shape
+    offset = iota(rows)[:, None] * n
     element = (order + offset).ravel()
-    ordered, vertex = take(theta.ravel(), element), vertex.ravel()
-    flat_weights = None if weights is None else weights.ravel()
-
-    def single(i: Array) -> Any:
-        weight = jnp.ones(()) if flat_weights is None else peek(flat_weights, i)
-        parts = (peek(ordered, i), peek(vertex, i), weight)
-        return kind.of(*(part.astype(jnp.float64) for part in parts))
-
+    source = _Source(
+        kind,
+        take(theta.ravel(), element),
+        vertex.ravel(),
+        None if weights is None else weights.ravel(),
+        jnp.append(~forced.ravel(), False),
+    )
+    halves = rows > 1 and source.lean and _INTERLEAVE
     with jax.enable_x64(True):
-        sweep = _sweep(single, ~forced.ravel())
-        last = _last_by_element(sweep.firsts, element).reshape(theta.shape)
-        pool = jax.tree.map(lambda a: take(a, last), sweep.pools)
+        stack = _sweep(
+            source, [0, rows // 2 * n, rows * n] if halves else [0, rows * n]
+        )
+        last = _last_by_element(stack.firsts, element).reshape(theta.shape)
+        first, pool = source.load(stack, last)
         x = pool.point(theta.astype(jnp.float64)).astype(theta.dtype)
-    return x if weights is None else x * weights, take(sweep.firsts, last) - offset
+    if weights is not None:
+        x *= jax.vmap(unsort)(weights, order)
+    return x, first - offset, last + 1 - first
 
 
-def _sweep(single: Callable[[Array], Any], free: Array) -> _Sweep:
-    def step(at: _Sweep) -> _Sweep:
-        # Write first, then read: the other way round, XLA copies the stack each trip.
-        firsts = poke(at.firsts, at.last, at.first)
-        pools = jax.tree.map(lambda a, v: poke(a, at.last, v), at.pools, at.pool)
-        before = jax.tree.map(lambda a: peek(a, at.first - 1), pools)
-        after = single(at.last + 1)
+def _sweep(source: _Source, bounds: list[int]) -> _Stack:
+    """Runs PAV from each bound to the next, all in one loop."""
 
+    def advance(at: _Stream, end: int, stack: _Stack) -> _Stream:
+        earlier, before = source.load(stack, at.first - 1)
+        after = source.single(at.last + 1)
         # Growing both ways in one trip takes about n trips, not 2n.
         back, with_before = before.merge(at.pool)
-        back &= peek(free, at.first)
-        forth = at.pool.merge(after)[0] & peek(free, at.last + 1)
+        back &= peek(source.free, at.first)
+        forth = at.pool.merge(after)[0] & peek(source.free, at.last + 1)
         pool = where_tree(back, with_before, at.pool)
         pool = where_tree(forth, pool.merge(after)[1], pool)
 
-        first = jnp.where(forth, at.first, at.last + 1)
-        first = jnp.where(back, peek(firsts, at.first - 1), first)
-        last = jnp.where(back & ~forth, at.last, at.last + 1)
-        return _Sweep(first, last, where_tree(back | forth, pool, after), firsts, pools)
+        grew, more = back | forth, at.last + 1 < end
+        opens = ~grew & more
+        first = jnp.where(back, earlier, jnp.where(opens, at.last + 1, at.first))
+        last = jnp.where(forth | opens, at.last + 1, at.last)
+        return _Stream(first, last, where_tree(opens, after, pool), ~grew & ~more)
 
-    n, zero = len(free), jnp.int32(0)
-    free = jnp.append(free, False)
-    pools = jax.tree.map(lambda a: jnp.zeros(n, a.dtype), single(zero))
-    start = _Sweep(zero, zero, single(zero), jnp.zeros(n, jnp.int32), pools)
-    return while_loop(lambda at: at.last < n, step, start)
+    def step(carry: tuple[list[_Stream], _Stack]) -> tuple[list[_Stream], _Stack]:
+        streams, stack = carry
+        # Write first, then read: the other way round, XLA copies the stack each trip.
+        for at in streams:
+            top = _Stack(at.first, source.pack(at.pool))
+            stack = jax.tree.map(lambda a, v, i=at.last: poke(a, i, v), stack, top)
+        ends = zip(streams, bounds[1:], strict=True)
+        return [advance(at, end, stack) for at, end in ends], stack
+
+    def unfinished(carry: tuple[list[_Stream], _Stack]) -> Array:
+        return ~functools.reduce(jnp.logical_and, [at.done for at in carry[0]])
+
+    starts = map(jnp.int32, bounds[:-1])
+    streams = [_Stream(i, i, source.single(i), jnp.array(False)) for i in starts]
+    top = _Stack(streams[0].first, source.pack(streams[0].pool))
+    stack = jax.tree.map(lambda a: jnp.zeros(bounds[-1], a.dtype), top)
+    return while_loop(unfinished, step, (streams, stack))[1]
 
 
 def _last_by_element(firsts: Array, element: Array) -> Array:

@@ -78,7 +78,7 @@ def _decreasing(values: Array, weights: Array, mask: Array | None) -> Array:
     )
     theta, fixed = lax.stop_gradient((theta, jnp.where(invalid, 1, weights)))
     zeros = jnp.zeros_like(theta)
-    x, head = fit_chain(
+    x, head, _ = fit_chain(
         theta, zeros, order, forced, Euclidean(), weights=take(fixed, order)
     )
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._face import Face
+from .._face import Blocks, Face
 from .._functions.base import SetFunction
 from .._mirrors import Mirror
 from .._pytree import Pytree
@@ -48,7 +48,7 @@ class Outcome(NamedTuple):
 
     x: Array
     face: Face
-    blocks: Array  # Any labels in range(n) for the blocks; may be cheaper than `face`.
+    blocks: Blocks
     gap: Array
     steps: Array
     fault: Array

@@ -13,16 +13,21 @@ from jax import Array
 from .._face import Face
 from .._functions.base import SetFunction
 from .._xla.control import while_loop
-from .._xla.indexing import iota
+from .._xla.graphs import spanning_forest
+from .._xla.indexing import iota, total_by
 from . import tools
 from .components import split_by_links
 from .general import EuclideanSolver, Found, Problem, opens
-from .terms import is_sum_of_terms, split_into_terms
+from .terms import Terms, is_sum_of_terms, split_into_terms
 
 Flows = tuple[Array, ...]
 
-# Steps between two looks at the momentum, which cost as much as a step.
+# The fewest steps between two looks at the momentum, which cost as much as a step.
 _BURST = 8
+# The first proof is tried when the last step's length, times √n, is this share of the
+# polytope's size, and each further one when the steps have shrunk by the factor.
+_FIRST_TRIGGER = 0.01
+_TRIGGER_FACTOR = 8
 
 
 class _Motion(NamedTuple):
@@ -30,7 +35,7 @@ class _Motion(NamedTuple):
     previous: Flows
     age: Array  # Steps since the momentum was last dropped.
     steps: Array
-    speed: Array  # The largest change of a flow in the last step.
+    speed: Array  # The length of the last step.
 
 
 class _Attempt(NamedTuple):
@@ -53,7 +58,7 @@ class Flow(EuclideanSolver):
     Args:
         tol: Stop when the flows add up to this near the relaxed point in every element,
             relative to the polytope's size. The default follows the dtype.
-        max_steps: The most gradient steps. The default grows with n.
+        max_steps: The most gradient steps, rounded up to even. The default grows with n.
     """
 
     tol: float | None = None
@@ -72,10 +77,7 @@ class Flow(EuclideanSolver):
 
     def _components(self, problem: Problem, face: Face) -> Face:
         links = [terms.links(face.head) for terms in split_into_terms(problem.f)[0]]
-        none = jnp.zeros(0, jnp.int32)
-        return split_by_links(
-            face, *map(jnp.concatenate, zip((none, none), *links, strict=True))
-        )
+        return split_by_links(face, *_joined(links))
 
     def _project(self, problem: Problem, state: Flows) -> Found:
         terms, shift = split_into_terms(problem.f)
@@ -115,17 +117,23 @@ class Flow(EuclideanSolver):
             order = tools.restricted_order(problem.tier, theta - point)
             vertex = problem.vertex(order)
             relaxed = tools.relax(theta, vertex, order, forced, problem.tolerance / 4)
+            point = _routed(problem, terms, motion.flows, point, relaxed)
             # The order is no finer than the rounding of θ − x.
             done = ~problem.unsettled(point, relaxed.x, 2 * eps * abs(theta)).any()
-            shortfall = problem.tolerance / abs(point - relaxed.x).max()
-            trigger = motion.speed * jnp.clip(shortfall / 2, 1e-3, 0.5)
+            trigger = motion.speed / _TRIGGER_FACTOR
             return _Attempt(motion, trigger, point, order, vertex, relaxed, done)
 
         flows = jax.tree.map(lambda flow: jnp.where(jnp.isfinite(flow), flow, 0), state)
         motion = _Motion(flows, flows, zeros[0], jnp.int32(0), zeros[0])
         relaxed, no = tools.Relaxed(zeros, problem.tier), jnp.array(False)
         start = _Attempt(
-            motion, problem.tolerance / 8, zeros, iota(len(theta)), zeros, relaxed, no
+            motion,
+            _FIRST_TRIGGER * problem.scale / len(theta) ** 0.5,
+            zeros,
+            iota(len(theta)),
+            zeros,
+            relaxed,
+            no,
         )
         end = while_loop(
             lambda a: ~a.done & (a.motion.steps < problem.budget), attempt, start
@@ -140,25 +148,61 @@ class Flow(EuclideanSolver):
         return Found(x, face, gap, end.motion.steps, end.done, end.motion.flows)
 
 
+def _routed(
+    problem: Problem,
+    terms: list[Terms],
+    flows: Flows,
+    point: Array,
+    relaxed: tools.Relaxed,
+) -> Array:
+    """The relaxed point if the flows have room to reach it, and otherwise `point`.
+
+    This proves the answer long before the flows have converged to it. To route what
+    they lack along a tree, no link need carry more than half of its block's total.
+    """
+    lack = relaxed.x - point
+    needed = total_by(abs(lack), relaxed.head) / 2
+    links = [
+        t.slack_links(flow, relaxed.head, needed)
+        for t, flow in zip(terms, flows, strict=True)
+    ]
+    root = spanning_forest(*_joined(links), len(lack))[1]
+    rounding = jnp.finfo(lack.dtype).eps * total_by(abs(point), root)
+    reaches = (abs(total_by(lack, root)) <= problem.tolerance + rounding).all()
+    return jnp.where(reaches, relaxed.x, point)
+
+
+def _joined(links: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    tails, heads = zip((iota(0), iota(0)), *links, strict=True)
+    return jnp.concatenate(tails), jnp.concatenate(heads)
+
+
 def _burst(
     descend: Callable[[Flows], Flows], motion: _Motion, budget: Array
 ) -> _Motion:
     """A few FISTA steps. Drops the momentum if it has begun to point uphill."""
 
-    def ahead(flows: Flows, previous: Flows, age: Array) -> Flows:
-        momentum = age / (age + 3)
-        return jax.tree.map(lambda p, q: p + momentum * (p - q), flows, previous)
+    def two_steps(carry: tuple[_Motion, Flows]) -> tuple[_Motion, Flows]:
+        m, guess = carry
+        for _ in range(2):  # After one alone, XLA would copy the flows to swap them.
+            guess = _ahead(m)
+            m = _Motion(descend(guess), m.flows, m.age + 1, m.steps + 1, m.speed)
+        return m, guess
 
-    def step(carry: tuple[_Motion, Flows]) -> tuple[_Motion, Flows]:
-        m, _ = carry
-        guess = ahead(m.flows, m.previous, m.age)
-        return _Motion(descend(guess), m.flows, m.age + 1, m.steps + 1, m.speed), guess
-
-    stop = jnp.minimum(motion.steps + _BURST, budget)
-    m, guess = while_loop(lambda c: c[0].steps < stop, step, (motion, motion.flows))
-    moves = [p - q for p, q in zip(m.flows, m.previous, strict=True)]
-    uphill = sum(
-        ((g - p) * move).sum() for g, p, move in zip(guess, m.flows, moves, strict=True)
+    length = _BURST + motion.age.astype(jnp.int32) // _BURST
+    stop = jnp.minimum(motion.steps + length, budget)
+    m, guess = while_loop(
+        lambda c: c[0].steps < stop, two_steps, (motion, motion.flows)
     )
-    speed = jnp.stack([0 * m.age, *(abs(move).max() for move in moves)]).max()
-    return m._replace(age=jnp.where(uphill > 0, 0, m.age), speed=speed)
+    uphill = square = jnp.zeros_like(m.speed)
+    for ahead, flow, previous in zip(guess, m.flows, m.previous, strict=True):
+        uphill += ((ahead - flow) * (flow - previous)).sum()
+        square += ((flow - previous) ** 2).sum()
+    return m._replace(age=jnp.where(uphill > 0, 0, m.age), speed=jnp.sqrt(square))
+
+
+def _ahead(motion: _Motion) -> Flows:
+    momentum = motion.age / (motion.age + 3)
+    return jax.tree.map(
+        lambda p, q: p + momentum * (p - q), motion.flows, motion.previous
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._checks import as_size
-from .._face import Face
+from .._face import Blocks, Face
 from .._functions.base import SetFunction
 from .._isotonic import fit_chain
 from .._mirrors import Euclidean, Mirror
@@ -139,7 +139,9 @@ class EuclideanSolver(Solver):
             (~found.converged, Fault.MAX_STEPS),
         )
         state = State(found.face.order, found.state)
-        return Outcome(found.x, face, face.head, found.gap, found.steps, fault, state)
+        return Outcome(
+            found.x, face, Blocks(face.head), found.gap, found.steps, fault, state
+        )
 
     def _project_in_rounds(self, problem: Problem, row: Row, state: State) -> Found:
         """Alternates between the best point for an order, and a better order.
@@ -158,7 +160,7 @@ class EuclideanSolver(Solver):
         def step(last: Found) -> Found:
             order = last.face.order
             vertex = take(problem.vertex(order), order)
-            x, head = fit_chain(row.theta, vertex, order, forced, row.mirror)
+            x, head, _ = fit_chain(row.theta, vertex, order, forced, row.mirror)
             budget = problem.budget - last.steps
             test = self._project(
                 problem._replace(theta=x, tier=head, budget=budget), last.state

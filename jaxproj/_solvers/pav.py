@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._face import Face
+from .._face import Blocks, Face
 from .._functions.base import SetFunction, summands
 from .._functions.cardinality import CardinalityBased, Simplex
 from .._functions.matroids import PartitionMatroid
@@ -78,7 +78,7 @@ def _groups(f: SetFunction) -> list[Array]:
     return [g.groups for _, g in summands(f) if type(g) is PartitionMatroid]
 
 
-def _sort_and_pool(row: Row) -> tuple[Array, Face, Array]:
+def _sort_and_pool(row: Row) -> tuple[Array, Face, Blocks]:
     theta, f, mask = row.theta, row.f, row.mask
     labels = _groups(f)
     if labels and mask is not None:
@@ -95,8 +95,8 @@ def _sort_and_pool(row: Row) -> tuple[Array, Face, Array]:
         vertex = jnp.asarray(sum(c * g._descending(theta.dtype) for c, g in parts))
     if mask is not None:
         forced |= iota(f.n) >= mask.sum(dtype=jnp.int32)
-    x, head = fit_chain(theta, vertex, order, forced, row.mirror, symmetric=True)
-    return x, Face(order, head), head
+    x, head, size = fit_chain(theta, vertex, order, forced, row.mirror, symmetric=True)
+    return x, Face(order, head), Blocks(head, size)
 
 
 class _ShiftedPAV(EuclideanSolver):
@@ -121,7 +121,9 @@ class _ShiftedPAV(EuclideanSolver):
             if type(g) is not Modular
         ) + jnp.zeros_like(theta)
         vertex = take(vertex, order)
-        x, head = fit_chain(theta, vertex, order, forced, Euclidean(), symmetric=True)
+        x, head, _ = fit_chain(
+            theta, vertex, order, forced, Euclidean(), symmetric=True
+        )
         zero = jnp.zeros((), x.dtype)
         return Found(
             x + shift, Face(order, head), zero, jnp.int32(1), jnp.array(True), ()

@@ -3,22 +3,25 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._face import Face
+from .._face import Blocks, Face
 from .._mirrors import Euclidean
-from .._xla.control import while_loop
+from .._xla.control import by_platform, over_rows, while_loop
 from .._xla.indexing import iota, unsort
 from .._xla.sorting import argsort
 from .base import Row
 
+# Rows this short do not fill a CPU's vectors, so a batch is reduced across them.
+_SHORT_ROW = 32
 
-def project_on_simplex(row: Row, mass: Array) -> tuple[Array, Face, Array]:
+
+def project_on_simplex(row: Row, mass: Array) -> tuple[Array, Face, Blocks]:
     """Sparsemax or softmax, scaled to `mass`, with the face and labels for its blocks."""
     theta, n = row.theta, len(row.theta)
     present = jnp.ones(n, bool) if row.mask is None else row.mask
     scores = jnp.where(present, theta, -jnp.inf)
     below_top = jnp.where(present, theta - scores.max(), -jnp.inf)
     if type(row.mirror) is Euclidean:
-        level = threshold(below_top, mass, -mass)
+        level = _level(below_top, mass)
         x = jnp.maximum(below_top - level, 0)
         support = x > 0
     else:
@@ -28,7 +31,18 @@ def project_on_simplex(row: Row, mass: Array) -> tuple[Array, Face, Array]:
     order = argsort(scores)
     face = Face(order, jnp.where(support, 0, unsort(iota(n), order)))
     leader = jnp.where(support, iota(n), 0).max()
-    return x, face, jnp.where(support, leader, iota(n))
+    size = jnp.where(support, support.sum(dtype=jnp.int32), 1)
+    return x, face, Blocks(jnp.where(support, leader, iota(n)), size)
+
+
+def _level(values: Array, mass: Array) -> Array:
+    def plain(values: Array, mass: Array) -> Array:
+        return threshold(values, mass, -mass)
+
+    if len(values) > _SHORT_ROW:
+        return plain(values, mass)
+    in_lanes = over_rows(lambda values, mass: plain(values.T, mass))
+    return by_platform(values, mass, serial=in_lanes, parallel=plain)
 
 
 def threshold(values: Array, mass: Array, lower_bound: Array) -> Array:

@@ -47,6 +47,12 @@ class Terms:
         """Pairs of elements between which a term can move mass, on the face `head`."""
         raise NotImplementedError
 
+    def slack_links(
+        self, flow: Array, head: Array, needed: Array
+    ) -> tuple[Array, Array]:
+        """Pairs in one block between which `flow` can move the `needed` mass each way."""
+        return iota(0), iota(0)
+
 
 class Edges(Terms):
     """The edges of a cut. The flow leaves each edge's tail and enters its head."""
@@ -65,65 +71,61 @@ class Edges(Terms):
             at_heads, self.heads, self.n
         )
 
-    def bounds(self) -> tuple[Array, Array]:
-        return self.low, self.high
-
     def point(self, flow: Array) -> Array:
         return self.spread(flow, -flow)
 
     def degree(self) -> Array:
-        low, high = self.bounds()
-        open_ = (low < high).astype(low.dtype)
+        open_ = (self.low < self.high).astype(self.low.dtype)
         return self.spread(open_, open_)
 
     def descent(self, theta: Array, tier: Array, degree: Array) -> Descent:
-        (low, high), (tail, head) = self.bounds(), self.ends(tier)
-        low, high = jnp.where(tail < head, high, low), jnp.where(tail > head, low, high)
-        pull = jnp.subtract(*self.ends(theta))
+        tail, head = self.ends(tier)
+        # Between tiers, an infinite pull saturates the edge.
+        pull = jnp.where(tail < head, jnp.inf, jnp.subtract(*self.ends(theta)))
+        pull = jnp.where(tail > head, -jnp.inf, pull)
         step = 1 / jnp.maximum(jnp.add(*self.ends(degree)), 1)
 
         def descend(flow: Array, x: Array) -> Array:
-            return jnp.clip(
-                flow + step * (pull - jnp.subtract(*self.ends(x))), low, high
-            )
+            moved = flow + step * (pull - jnp.subtract(*self.ends(x)))
+            return jnp.clip(moved, self.low, self.high)
 
         return descend
 
     def links(self, head: Array) -> tuple[Array, Array]:
-        inside = (take(head, self.tails) == take(head, self.heads)) & (self.high > 0)
-        return self.tails, jnp.where(inside, self.heads, self.tails)
+        return self._inside(head, self.low < self.high)
+
+    def slack_links(
+        self, flow: Array, head: Array, needed: Array
+    ) -> tuple[Array, Array]:
+        slack = jnp.minimum(self.high - flow, flow - self.low)
+        return self._inside(head, slack > self.ends(needed)[0])
+
+    def _inside(self, head: Array, usable: Array) -> tuple[Array, Array]:
+        tails, heads = self.ends(iota(self.n))
+        return tails, jnp.where(usable & jnp.equal(*self.ends(head)), heads, tails)
 
 
 class GridEdges(Edges):
-    """Edges that all join some i to i + stride. Shifts then replace gathers."""
+    """The edges that join some i to i + stride. Shifts then replace gathers."""
 
-    def __init__(self, cut: Cut, factor: Array | float) -> None:
+    def __init__(self, cut: Cut, factor: Array | float, stride: int) -> None:
         super().__init__(cut, factor)
-        self.strides, self.shape = cut.strides, (len(cut.strides), cut.n)
-        gap = self.heads - self.tails
-        band = sum(jnp.where(abs(gap) == s, k, 0) for k, s in enumerate(self.strides))
-        slot = band * self.n + jnp.minimum(self.tails, self.heads)
-        ends = (
-            jnp.where(gap > 0, self.low, -self.high),
-            jnp.where(gap > 0, self.high, -self.low),
-        )
-        low, high = (
-            sum_by(e, slot, math.prod(self.shape)).reshape(self.shape) for e in ends
-        )
-        self._bounds = low, high
+        gap, lower_end = self.heads - self.tails, jnp.minimum(self.tails, self.heads)
+
+        def gather(along: Array, against: Array) -> Array:
+            bound = jnp.where(
+                gap == stride, along, jnp.where(gap == -stride, -against, 0)
+            )
+            return sum_by(bound, lower_end, self.n)
+
+        self.low, self.high = gather(self.low, self.high), gather(self.high, self.low)
+        self.stride, self.shape = stride, (self.n,)
 
     def ends(self, values: Array) -> tuple[Array, Array]:
-        ahead = [_shifted(values, -stride) for stride in self.strides]
-        return jnp.broadcast_to(values, self.shape), jnp.stack(ahead)
+        return values, _shifted(values, -self.stride)
 
     def spread(self, at_tails: Array, at_heads: Array) -> Array:
-        parts = [
-            at_tails[k] + _shifted(at_heads[k], s) for k, s in enumerate(self.strides)
-        ]
-        return sum(parts[1:], parts[0])
-
-    def bounds(self) -> tuple[Array, Array]:
-        return self._bounds
+        return at_tails + _shifted(at_heads, self.stride)
 
 
 def _shifted(values: Array, by: int) -> Array:
@@ -179,9 +181,16 @@ class Simplices(_Columns):
         return descend
 
     def links(self, head: Array) -> tuple[Array, Array]:
-        claims = self._claimants(head)
-        leader = jnp.where(claims, self.members, 0).max(axis=0, keepdims=True)
-        return self.members.ravel(), jnp.where(claims, leader, self.members).ravel()
+        return self._stars(self._claimants(head))
+
+    def slack_links(
+        self, flow: Array, head: Array, needed: Array
+    ) -> tuple[Array, Array]:
+        return self._stars(self._claimants(head) & (flow > take(needed, self.members)))
+
+    def _stars(self, linked: Array) -> tuple[Array, Array]:
+        centre = jnp.where(linked, self.members, 0).max(axis=0, keepdims=True)
+        return self.members.ravel(), jnp.where(linked, centre, self.members).ravel()
 
 
 class _NonNegative(Euclidean):
@@ -241,7 +250,7 @@ def split_into_terms(f: SetFunction) -> tuple[list[Terms], Any]:
         if isinstance(g, Modular):
             shift = shift + factor * g.weights
         elif isinstance(g, Cut):
-            terms.append((GridEdges if g.strides else Edges)(g, factor))
+            terms += [GridEdges(g, factor, s) for s in g.strides] or [Edges(g, factor)]
         elif isinstance(g, Coverage):
             for members, source in g.tables:
                 terms.append(

@@ -72,7 +72,7 @@ def relax(
     """
     before = jnp.where(forced, jnp.zeros_like(theta), slack)
     loosened = take(vertex, order) + (jnp.roll(before, -1) - before)
-    return Relaxed(*fit_chain(theta, loosened, order, forced, Euclidean()))
+    return Relaxed(*fit_chain(theta, loosened, order, forced, Euclidean())[:2])
 
 
 def tighten(relaxed: Relaxed, vertex: Array) -> Array:
