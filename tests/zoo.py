@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
@@ -94,8 +95,6 @@ def _sparse(values):
 
 
 def _sparse_facility(values):
-    import jax
-
     f = jp.FacilityLocation(scipy.sparse.csr_array(INCIDENCE * 1.0))
     return jax.tree.map(lambda a: values if a is f.similarity else a, f)
 
@@ -201,6 +200,18 @@ FAMILIES = {
         ),
         _uniform(N + 2) / 3,
     ),
+}
+
+DIRECT = ("simplex", "top_k", "permutahedron", "truncated", "cardinality", "partition")
+
+# One function for each route through the solvers.
+ROUTES = {
+    "threshold": (FAMILIES["simplex"], None),
+    "pav": (FAMILIES["top_k"], None),
+    "groups": (FAMILIES["partition"], None),
+    "shifted": (FAMILIES["shifted"], None),
+    "flow": (FAMILIES["sum"], None),
+    "frank_wolfe": (FAMILIES["coverage"], jp.AdaptiveAFW()),
 }
 
 

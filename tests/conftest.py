@@ -1,0 +1,41 @@
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+jax.config.update("jax_enable_x64", True)
+# Compiling dominates the run, and the problems are small.
+jax.config.update("jax_disable_most_optimizations", True)
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=40,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def without_x64():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def platform(request, monkeypatch):
+    """Runs the kernels of either platform. With several devices, a CPU gets both."""
+    if request.param == "accelerator":
+        monkeypatch.setattr(jax, "device_count", lambda: 2)
+    # A setting that is part of jit's cache key, so that no trace crosses over.
+    precision = "highest" if request.param == "accelerator" else None
+    with jax.default_matmul_precision(precision):
+        yield request.param
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_executables():
+    """Each executable holds memory maps, and a process may have only so many."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,59 @@
+"""Run by test_jax.py on eight virtual devices. Prints each route that passes."""
+
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import jaxproj as jp
+from tests import reference, zoo
+
+
+def check(route):
+    family, solver = zoo.ROUTES["pav" if route == "operators" else route]
+    y = np.random.default_rng(0).normal(size=(16, zoo.N)).astype("float32")
+    parameters = jnp.asarray(family.parameters)
+
+    def layer(y, parameters):
+        if route == "operators":
+            ranks = jp.soft_rank(y, regularization_strength=parameters)
+            return ranks + jp.soft_sort(y, regularization="kl") + jp.isotonic_regression(y)
+        return jp.project(y, family.build(parameters), solver=solver)
+
+    def compiled(layer, y):
+        def loss(y, parameters):
+            x = layer(y, parameters)
+            return jnp.sin(3 * x).sum(), x
+
+        return jax.jit(jax.grad(loss, (0, 1), has_aux=True)).lower(y, parameters).compile()
+
+    expected = compiled(layer, y)(y, parameters)
+    if route != "operators":
+        brute = [reference.project(row, family.table()) for row in y]
+        np.testing.assert_allclose(expected[1], brute, atol=1e-5)
+
+    for mode in ("auto", "explicit", "manual"):
+        kind = AxisType.Explicit if mode == "explicit" else AxisType.Auto
+        mesh = jax.make_mesh((8,), ("rows",), axis_types=(kind,))
+        rows = jax.device_put(y, NamedSharding(mesh, P("rows")))
+        mapped = jax.shard_map(layer, mesh=mesh, in_specs=(P("rows"), P()), out_specs=P("rows"))
+        with jax.set_mesh(mesh):
+            run = compiled(mapped if mode == "manual" else layer, rows)
+            result = run(rows, parameters)
+        text = run.as_text()
+        assert not re.search("all-gather|all-to-all|collective-permute", text), mode
+        # Only loop conditions and the gradient of f may be summed across devices.
+        assert not re.search(r"\[16[,\]].* all-reduce", text), mode
+        assert result[1].sharding.is_equivalent_to(rows.sharding, 2), mode
+        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=2e-4), result, expected)
+
+
+if __name__ == "__main__":
+    assert jax.device_count() == 8
+    for route in sys.argv[1:]:
+        check(route)
+        print(route)

@@ -1,0 +1,60 @@
+"""Every set function under every mirror map, against brute force."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxproj as jp
+from tests import reference, zoo
+
+STEP = 1e-6
+CASES = [(name, mirror) for name in zoo.FAMILIES for mirror in list(zoo.MIRRORS)[:4]]
+CASES += [(name, "Tsallis") for name in ("top_k", "coverage")]
+
+
+def differences(before, here, after):
+    """Central differences, with 0 in the rows that sit on a kink, and which do not."""
+    smooth = abs(after - 2 * here + before).max(axis=1) < 1e-4 * STEP
+    return np.where(smooth[:, None], (after - before) / (2 * STEP), 0), smooth[:, None]
+
+
+@pytest.mark.parametrize(("name", "mirror"), CASES)
+def test_values_and_gradients_match_brute_force(name, mirror):
+    family, y, rng = zoo.FAMILIES[name], zoo.points(), np.random.default_rng(1)
+    p, table = family.parameters, family.table()
+    if mirror != "Euclidean":
+        y = y.clip(-6, 6)  # Beyond this, all of the gradient is rounding.
+
+    def brute(y, table):
+        return np.array([reference.project(row, table, mirror) for row in y])
+
+    def solve(y, p):
+        solution = jp.solve(y, family.build(p), mirror=zoo.MIRRORS[mirror], dual=True)
+        return solution.x, solution.status
+
+    expected, (_, low, high) = brute(y, table), reference.MAPS[mirror]
+    margin = 1e-12 if mirror == "ItakuraSaito" else -1e-12
+    if not ((expected > low + margin) & (expected < high - margin)).all():
+        assert (solve(y, p)[1] == jp.Status.INFEASIBLE).all()
+        return
+
+    dy, dp, g = (rng.normal(size=a.shape) for a in (y, p, y))
+    moved = [brute(y + h * dy, table) for h in (-STEP, STEP)]
+    along_y, smooth_y = differences(moved[0], expected, moved[1])
+    moved = [brute(y, family.table(p + h * dp)) for h in (-STEP, STEP)]
+    along_p, smooth_p = differences(moved[0], expected, moved[1])
+    smooth = smooth_y & smooth_p
+    assert smooth_y[:9].all()
+
+    @jax.jit
+    def run(y, p, cotangents):
+        x, pull_back, status = jax.vjp(solve, y, p, has_aux=True)
+        return x, status, jax.vmap(pull_back)(cotangents)
+
+    x, status, (y_bar, p_bar) = run(y, p, np.stack([g, g * smooth]))
+    assert (status == jp.Status.OK).all()
+    assert_allclose(x, expected, atol=1e-9 if name in zoo.DIRECT else 1e-7)
+    assert np.isfinite(y_bar).all() and np.isfinite(p_bar).all()
+    assert_allclose((y_bar[0] * dy * smooth_y).sum(1), (g * along_y).sum(1), atol=2e-6)
+    assert_allclose((p_bar[1] * dp).sum(), (g * smooth * along_p).sum(), atol=2e-5)

@@ -1,0 +1,85 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxproj as jp
+from tests import reference, zoo
+
+PAIRS = np.kron(np.eye(2), [[0.5, -0.5], [-0.5, 0.5]])
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        jp.PartitionMatroid([0, 1, 0, 1], [1, 1]),
+        zoo.Hidden(jp.PartitionMatroid([0, 1, 0, 1], [1, 1])),
+        jp.Coverage([[1, 0], [0, 1], [1, 0], [0, 1]]),
+        jp.Cut(4, [(0, 2), (1, 3), (0, 1)], [1, 1, 0]),
+    ],
+)
+def test_the_jacobian_at_zero_on_a_product_is_block_diagonal(f):
+    jacobian = jax.jacrev(jp.project)(jnp.zeros(4), f)
+    assert_allclose(jacobian, PAIRS[[0, 2, 1, 3]][:, [0, 2, 1, 3]], atol=1e-12)
+
+
+def test_facility_location_by_flows_finds_the_components_too():
+    f = jp.FacilityLocation([[2, 0], [2, 0], [0, 2], [0, 2]])
+    jacobian = jax.jacrev(lambda y: jp.project(y, f, solver=jp.Flow()))(jnp.zeros(4))
+    assert_allclose(jacobian, PAIRS, atol=1e-12)
+
+
+@pytest.mark.parametrize(("name", "mirror"), [("top_k", m) for m in zoo.MIRRORS] + [("sum", "KL")])
+def test_second_derivatives_match_differences_of_the_gradient(name, mirror):
+    family, rng = zoo.FAMILIES[name], np.random.default_rng(0)
+    size = zoo.N + family.parameters.size
+    z, direction = np.r_[rng.normal(size=zoo.N) / 2, family.parameters.ravel()], rng.normal(size=size)
+
+    def loss(z):
+        f = family.build(z[zoo.N :].reshape(family.parameters.shape))
+        return jnp.sin(3 * jp.project(z[: zoo.N], f, mirror=zoo.MIRRORS[mirror], dual=True)).sum()
+
+    @jax.jit
+    def derivatives(z):
+        gradient, pull_back = jax.vjp(jax.grad(loss), z)
+        return gradient, pull_back(direction)[0], jax.hessian(loss)(z) @ direction
+
+    expected = reference.slope(lambda z: derivatives(z)[0], z, direction)
+    for result in derivatives(z)[1:]:
+        assert_allclose(result, expected, atol=1e-6)
+
+
+def test_the_forward_switch_gives_the_same_jacobian():
+    family, y = zoo.FAMILIES["cut"], zoo.points()[4]
+
+    def project(y, c, autodiff):
+        return jp.project(y, family.build(c), autodiff=autodiff)
+
+    forward = jax.jacfwd(project, (0, 1))(y, family.parameters, "forward")
+    reverse = jax.jacrev(project, (0, 1))(y, family.parameters, "reverse")
+    assert forward[1].any()
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-12), forward, reverse)
+
+
+def test_tied_elements_get_equal_values_and_gradients(platform):
+    y, f = jnp.array([1.0, 0.3, 0.3, 1.0, -4, -4]), jp.Simplex(6, 2.5)
+    swap = np.array([3, 2, 1, 0, 5, 4])
+    x, jacobian = jp.project(y, f), jax.jacrev(jp.project)(y, f)
+    assert (x == x[swap]).all() and (jacobian == jacobian[swap][:, swap]).all()
+    assert not jacobian[4:].any()
+
+
+def test_the_backward_pass_has_no_loop_and_keeps_linear_memory():
+    f = zoo.Hidden(jp.Permutahedron(100))
+    pull_back = jax.eval_shape(lambda y: jax.vjp(lambda y: jp.project(y, f), y)[1], jnp.ones(100))
+    assert sum(leaf.size for leaf in jax.tree.leaves(pull_back)) < 20 * 100
+    assert "while" not in jax.jit(lambda p, g: p(g)).lower(pull_back, jnp.ones(100)).as_text()
+
+
+def test_an_oracle_may_close_over_its_parameters():
+    def first(k):
+        f = jp.Oracle(lambda mask: k * mask.any(), 3)
+        return jp.project(jnp.array([4.8, 4.6, 2.7]), f)[0]
+
+    assert jax.grad(first)(1.0) == pytest.approx(0.5)

@@ -1,0 +1,50 @@
+"""Every example at a small size, and every piece of code in the docs."""
+
+import doctest
+import importlib
+import os
+import pathlib
+import pkgutil
+import re
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jaxproj as jp
+
+ROOT = pathlib.Path(__file__).parent.parent
+SCRIPTS = [p for p in sorted(ROOT.glob("examples/**/*.py")) if "arguments(__doc__)" in p.read_text()]
+PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()]
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+def test_an_example_runs_and_saves_a_picture(script, tmp_path):
+    flags = {"MPLBACKEND": "agg", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    command = [sys.executable, script, "--small", "--output", tmp_path]
+    result = subprocess.run(command, env=os.environ | flags, capture_output=True, text=True, timeout=400)
+    assert result.returncode == 0, result.stderr
+    assert not re.search(r"\bnan\b", result.stdout)
+    assert list(tmp_path.glob("*.png"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+def test_the_code_on_a_page_runs_and_prints_what_it_says(page, without_x64, capsys):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    exec(compile(code, str(page), "exec"), {"__name__": __name__})
+    promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
+    assert capsys.readouterr().out.splitlines() == promised
+
+
+def test_the_docstrings_examples_hold(without_x64):
+    names = [module.name for module in pkgutil.walk_packages(jp.__path__, "jaxproj.")]
+    scope = {"jp": jp, "jax": jax, "jnp": jnp}
+    results = [doctest.testmod(importlib.import_module(name), extraglobs=scope) for name in names]
+    assert sum(r.attempted for r in results) > 20 and not any(r.failed for r in results)
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"::: jaxproj\.(\w+)", (ROOT / "docs/api.md").read_text())
+    assert set(listed) == {*jp.__all__, "nnx"}

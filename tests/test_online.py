@@ -1,0 +1,75 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxproj as jp
+from jaxproj import online
+from tests import reference, zoo
+
+RNG = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(
+    ("name", "mirror", "lazy"), [("cut", "Euclidean", False), ("top_k", "KL", False), ("top_k", "Euclidean", True)]
+)
+def test_a_run_matches_a_loop_of_brute_force_projections(name, mirror, lazy):
+    family, losses = zoo.FAMILIES[name], RNG.normal(size=(15, zoo.N))
+    table, lift = family.table(), np.log if mirror == "KL" else lambda x: x
+    points = [reference.project(RNG.normal(size=zoo.N), table, mirror)]
+    theta = lift(points[0])
+    for loss in losses:
+        theta = (theta if lazy else lift(points[-1])) - 0.3 * loss
+        points.append(reference.project(theta, table, mirror))
+
+    options = {"mirror": zoo.MIRRORS[mirror], "lazy": lazy}
+    run = online.mirror_descent(losses, family.f, 0.3, x0=points[0], **options)
+    best = (reference.vertices(table) @ losses.sum(axis=0)).min()
+    assert_allclose(np.vstack([run.points, run.final]), points, atol=1e-8)
+    assert_allclose(run.regret, (losses * points[:-1]).sum() - best, atol=1e-7)
+    assert run.steps.shape == (15,)
+
+    state = online.init(family.f, mirror=options["mirror"], x0=points[0])
+    for loss in losses:
+        state = online.step(state, loss, family.f, 0.3, **options)
+    assert_allclose(state.x, points[-1], atol=1e-8)
+
+
+def test_regret_with_the_default_step_stays_under_the_bound():
+    rounds, n = 2000, 10
+    losses = RNG.random((5, rounds, n)) + np.linspace(0, 0.2, n)
+    # Losses that punish following the leader, then ones that punish standing still.
+    losses[0] = np.eye(n)[np.arange(rounds) % 2] + (np.arange(n) > 1)
+
+    def regrets(f, **options):
+        play = jax.vmap(lambda g: online.mirror_descent(g, f, keep_points=False, **options))
+        run = play(losses)
+        assert run.points is None
+        return run.regret
+
+    assert (regrets(jp.Simplex(n), mirror=jp.KL()) <= 1.2 * np.sqrt(rounds * np.log(n) / 2)).all()
+    diameter = np.sqrt((n**3 - n) / 3)
+    assert (regrets(jp.Permutahedron(n)) <= diameter * np.sqrt((losses**2).sum((1, 2)))).all()
+
+
+def test_a_loss_function_is_measured_against_its_best_fixed_point():
+    targets, family = jnp.array(RNG.normal(size=(200, zoo.N))), zoo.FAMILIES["top_k"]
+    run = online.mirror_descent(lambda x, t: ((x - targets[t]) ** 2).sum(), family.f, rounds=200)
+    best = reference.project(targets.mean(axis=0), family.table())
+    assert_allclose(run.regret, ((run.points - targets) ** 2 - (best - targets) ** 2).sum())
+    assert run.regret < 0.5 * 200
+
+
+def test_perturbed_leaders_play_vertices_and_learn():
+    losses = RNG.random((3000, 5)) + np.linspace(0, 0.5, 5)
+    run = online.frank_wolfe(losses, jp.Permutahedron(5), jax.random.key(0))
+    assert (np.sort(run.points) == np.arange(1, 6)).all()
+    assert 0 < run.regret < 0.1 * (losses.sum(0) @ np.array([-2, -1, 0, 1, 2]))
+
+
+def test_a_failed_round_is_visible():
+    run = online.mirror_descent([[1, 0], [np.nan, 0], [1, 0]], jp.Simplex(2), 0.1)
+    assert run.status.tolist() == [0, jp.Status.INVALID_INPUT, 0] and np.isnan(run.regret)
+    with pytest.raises(ValueError, match="`step_size` has no default"):
+        online.mirror_descent([[1, 0]], jp.Simplex(2), mirror=jp.ItakuraSaito())
