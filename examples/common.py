@@ -8,8 +8,12 @@ import matplotlib.figure
 
 def arguments(description: str | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--small", action="store_true", help="a few seconds' worth, for tests")
-    parser.add_argument("--output", type=pathlib.Path, default="output", help="for pictures")
+    parser.add_argument(
+        "--small", action="store_true", help="a few seconds' worth, for tests"
+    )
+    parser.add_argument(
+        "--output", type=pathlib.Path, default="output", help="for pictures"
+    )
     return parser.parse_args()
 
 

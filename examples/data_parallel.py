@@ -24,32 +24,46 @@ import jaxproj as jp
 TRAIN = 1400
 
 
-def train(steps: int, address: str | None = None, rank: int = 0) -> tuple[np.ndarray, list[float]]:
+def train(
+    steps: int, address: str | None = None, rank: int = 0
+) -> tuple[np.ndarray, list[float]]:
     jax.config.update("jax_platforms", "cpu")
     if address is not None:
         jax.distributed.initialize(
-            address, 2, rank, coordinator_bind_address=address, initialization_timeout=120
+            address,
+            2,
+            rank,
+            coordinator_bind_address=address,
+            initialization_timeout=120,
         )
     mesh = jax.make_mesh((jax.device_count(),), ("rows",))
     images, labels = load_digits(return_X_y=True)
 
     def shard(rows: np.ndarray) -> jax.Array:
         mine = np.split(rows[:TRAIN].astype("float32"), jax.process_count())[rank]
-        return jax.make_array_from_process_local_data(NamedSharding(mesh, P("rows")), mine)
+        return jax.make_array_from_process_local_data(
+            NamedSharding(mesh, P("rows")), mine
+        )
 
     @jax.shard_map(mesh=mesh, in_specs=(P(), P("rows"), P("rows")), out_specs=P())
     def loss(weights: jax.Array, x: jax.Array, target: jax.Array) -> jax.Array:
-        return jax.lax.pmean(jp.fenchel_young_loss(x @ weights, target, jp.Simplex(10)).mean(), "rows")
+        return jax.lax.pmean(
+            jp.fenchel_young_loss(x @ weights, target, jp.Simplex(10)).mean(), "rows"
+        )
 
     @jax.jit
-    def step(weights: jax.Array, x: jax.Array, target: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def step(
+        weights: jax.Array, x: jax.Array, target: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         value, gradient = jax.value_and_grad(loss)(weights, x, target)
         return weights - 0.5 * gradient, value
 
     batch, history = (shard(images / 16 - 0.3), shard(np.eye(10)[labels])), []
     with jax.set_mesh(mesh):
         weights = jnp.zeros((64, 10))
-        for _ in trange(steps, desc=f"{jax.process_count()} process(es)", disable=rank > 0):
+        for _ in trange(
+            steps, desc=f"{jax.process_count()} process(es)", disable=rank > 0
+        ):
             weights, value = step(weights, *batch)
             history.append(float(value))
     result = np.asarray(weights), history
@@ -68,7 +82,9 @@ def main() -> None:
         (weights, history), _ = pool.map(train, [steps] * 2, [address] * 2, range(2))
     alone, lone_history = train(steps)
     np.testing.assert_allclose(weights, alone, atol=1e-4)
-    print(f"Largest difference between the two runs' weights: {abs(weights - alone).max():.1e}")
+    print(
+        f"Largest difference between the two runs' weights: {abs(weights - alone).max():.1e}"
+    )
 
     images, labels = load_digits(return_X_y=True)
     for name, w in [("two processes", weights), ("one process", alone)]:

@@ -48,13 +48,17 @@ def constant(params: Any, noisy: jax.Array, edges: np.ndarray) -> jax.Array:
     return NOISE * jax.nn.softplus(params["level"])
 
 
-def denoise(capacities: Callable[..., jax.Array], params: Any, noisy: jax.Array) -> jax.Array:
+def denoise(
+    capacities: Callable[..., jax.Array], params: Any, noisy: jax.Array
+) -> jax.Array:
     edges = grid(len(noisy))
     f = jp.Cut(noisy.size, edges, capacities(params, noisy, edges))
     return jp.prox_lovasz(noisy.ravel(), f).reshape(noisy.shape)
 
 
-def loss(capacities: Callable[..., jax.Array], params: Any, key: jax.Array) -> jax.Array:
+def loss(
+    capacities: Callable[..., jax.Array], params: Any, key: jax.Array
+) -> jax.Array:
     def one_patch(key: jax.Array) -> jax.Array:
         place, noise = jax.random.split(key)
         corner = jax.random.randint(place, (2,), 0, len(photograph) - PATCH)
@@ -66,12 +70,25 @@ def loss(capacities: Callable[..., jax.Array], params: Any, key: jax.Array) -> j
 
 
 rng = np.random.default_rng(0)
-start = {"in": rng.normal(size=(3, 16)), "bias": np.zeros(16), "out": np.zeros(16), "level": 0.0}
+start = {
+    "in": rng.normal(size=(3, 16)),
+    "bias": np.zeros(16),
+    "out": np.zeros(16),
+    "level": 0.0,
+}
 results = {"noisy": held_out + NOISE * rng.normal(size=held_out.shape)}
 for name, capacities in [("one capacity", constant), ("learned capacities", learned)]:
     params = jax.tree.map(lambda a: jnp.asarray(a, "float32"), start)
-    params = fit(functools.partial(loss, capacities), params, 3 if options.small else 600, 0.03, name)
-    results[name] = jax.jit(functools.partial(denoise, capacities))(params, results["noisy"])
+    params = fit(
+        functools.partial(loss, capacities),
+        params,
+        3 if options.small else 600,
+        0.03,
+        name,
+    )
+    results[name] = jax.jit(functools.partial(denoise, capacities))(
+        params, results["noisy"]
+    )
 
 figure, axes = plt.subplots(1, 3, figsize=(10, 3.6), layout="constrained")
 for axis, (name, image) in zip(axes, results.items(), strict=True):

@@ -24,7 +24,9 @@ import jaxproj as jp
 GROUPS = np.repeat(np.arange(3), 4)
 options = arguments(__doc__)
 images, labels = load_digits(return_X_y=True)
-x_train, x_test, y_train, y_test = train_test_split(images / 16 - 0.3, labels, random_state=0)
+x_train, x_test, y_train, y_test = train_test_split(
+    images / 16 - 0.3, labels, random_state=0
+)
 Router = Callable[[jax.Array], jax.Array]
 
 
@@ -33,7 +35,9 @@ def with_capacities(scores: jax.Array) -> jax.Array:
 
 
 def top_three(scores: jax.Array) -> jax.Array:
-    return 3 * jax.nn.softmax(scores, where=scores >= jax.lax.top_k(scores, 3)[0][:, -1:])
+    return 3 * jax.nn.softmax(
+        scores, where=scores >= jax.lax.top_k(scores, 3)[0][:, -1:]
+    )
 
 
 def predict(router: Router, params: Any, x: np.ndarray) -> tuple[jax.Array, jax.Array]:
@@ -47,17 +51,28 @@ def loss(router: Router, params: Any, key: jax.Array) -> jax.Array:
     return error + 1e-4 * (params["experts"] ** 2).sum()
 
 
-start = {"router": jax.random.normal(jax.random.key(0), (64, 12)) / 4, "experts": jnp.zeros((12, 64, 10))}
+start = {
+    "router": jax.random.normal(jax.random.key(0), (64, 12)) / 4,
+    "experts": jnp.zeros((12, 64, 10)),
+}
 figure, axes = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
-for axis, (name, router) in zip(axes, [("group capacities", with_capacities), ("top-3 softmax", top_three)], strict=True):
-    params = fit(functools.partial(loss, router), start, 5 if options.small else 500, 0.03, name)
+for axis, (name, router) in zip(
+    axes,
+    [("group capacities", with_capacities), ("top-3 softmax", top_three)],
+    strict=True,
+):
+    params = fit(
+        functools.partial(loss, router), start, 5 if options.small else 500, 0.03, name
+    )
     logits, gates = predict(router, params, x_test)
     loads = gates.reshape(-1, 3, 4).sum(axis=2)
     print(
         f"Held-out accuracy, {name}: {(logits.argmax(axis=1) == y_test).mean():.3f}, with "
         f"{(gates > 0).sum(axis=1).mean():.1f} experts an image and a group load of at most {loads.max():.2f}"
     )
-    picture = axis.imshow([gates[y_test == digit].mean(axis=0) for digit in range(10)], vmin=0, vmax=2)
+    picture = axis.imshow(
+        [gates[y_test == digit].mean(axis=0) for digit in range(10)], vmin=0, vmax=2
+    )
     axis.vlines([3.5, 7.5], -0.5, 9.5, color="white")
     axis.set(title=name, xlabel="expert, by group", ylabel="digit")
 figure.colorbar(picture, label="mean gate")

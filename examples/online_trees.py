@@ -42,7 +42,9 @@ best = trees.greedy(-stream.sum(axis=0))
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 for name, points in learners.items():
     left.plot(((points - best) * stream).sum(axis=1).cumsum(), label=name)
-    print(f"Held-out cost of the last 20 trees, {name}: {(points[-20:] @ held_out).mean():.3f}")
+    print(
+        f"Held-out cost of the last 20 trees, {name}: {(points[-20:] @ held_out).mean():.3f}"
+    )
 print(f"Held-out cost of the best tree in hindsight: {best @ held_out:.3f}")
 left.set(title="Regret of the trees played", xlabel="patient")
 left.legend()
@@ -52,7 +54,11 @@ places = np.c_[np.cos(angles), np.sin(angles)]
 for edge, share in zip(edges, state.x.tolist(), strict=True):
     right.plot(*places[edge].T, color="C0", linewidth=5 * share)
 for place, name in zip(places, data.feature_names, strict=False):
-    right.text(*1.15 * place, name.removeprefix("mean "), ha="center", va="center", fontsize=9)
-right.set(title="Each edge's chance of being played", xlim=(-1.5, 1.5), ylim=(-1.3, 1.3))
+    right.text(
+        *1.15 * place, name.removeprefix("mean "), ha="center", va="center", fontsize=9
+    )
+right.set(
+    title="Each edge's chance of being played", xlim=(-1.5, 1.5), ylim=(-1.3, 1.3)
+)
 right.axis("off")
 save(figure, options.output, "online_trees")

@@ -29,7 +29,9 @@ clean = load_sample_image("china.jpg")[150].mean(axis=1) / 255
 noisy = clean + 0.1 * np.random.default_rng(0).normal(size=len(clean))
 chain = jp.Cut(len(clean), [(i, i + 1) for i in range(len(clean) - 1)], 0.15)
 denoised = noisy - jp.project(noisy, chain)
-print(f"RMS error of a photograph's row: {np.std(noisy - clean):.3f} noisy, {np.std(denoised - clean):.3f} denoised")
+print(
+    f"RMS error of a photograph's row: {np.std(noisy - clean):.3f} noisy, {np.std(denoised - clean):.3f} denoised"
+)
 axes[1].plot(noisy, color="0.8")
 axes[1].plot(denoised)
 axes[1].set(title="A noisy row of pixels, through a cut", xlabel="pixel")
@@ -44,7 +46,9 @@ def loss(weights: jax.Array, key: jax.Array) -> jax.Array:
 
 
 weights = fit(loss, jnp.zeros(10), 20 if options.small else 300, 0.02, "Spearman")
-baseline = np.linalg.lstsq(features[train], progression[train] - progression[train].mean())[0]
+baseline = np.linalg.lstsq(
+    features[train], progression[train] - progression[train].mean()
+)[0]
 for name, w in [("soft ranks", weights), ("least squares", baseline)]:
     rho = spearmanr(features[test] @ w, progression[test]).statistic
     print(f"Held-out Spearman correlation, {name}: {rho:.3f}")

@@ -38,9 +38,13 @@ def train(name: str, criterion: Callable[..., jax.Array]) -> jax.Array:
     def loss(weights: jax.Array, key: jax.Array) -> jax.Array:
         return criterion(x_train @ weights, y_train).mean() + 1e-3 * (weights**2).sum()
 
-    scores = x_test @ fit(loss, jnp.zeros((64, 10)), 10 if options.small else 1000, 0.05, name)
+    scores = x_test @ fit(
+        loss, jnp.zeros((64, 10)), 10 if options.small else 1000, 0.05, name
+    )
     place = (scores > scores[np.arange(len(y_test)), y_test][:, None]).sum(axis=1)
-    print(f"Held-out accuracy, {name}: top-1 {(place < 1).mean():.3f}, top-{K} {(place < K).mean():.3f}")
+    print(
+        f"Held-out accuracy, {name}: top-1 {(place < 1).mean():.3f}, top-{K} {(place < K).mean():.3f}"
+    )
     return scores
 
 
@@ -48,7 +52,9 @@ scores = train("top-k mask", top_k_loss)
 train("cross-entropy", optax.softmax_cross_entropy_with_integer_labels)
 
 figure, axes = plt.subplots(2, 6, figsize=(11, 3.4), layout="constrained")
-for (top, bottom), image, label, row in zip(axes.T, x_test, y_test, mask(scores[:6]), strict=False):
+for (top, bottom), image, label, row in zip(
+    axes.T, x_test, y_test, mask(scores[:6]), strict=False
+):
     top.imshow(image.reshape(8, 8), cmap="gray_r")
     top.set(xticks=[], yticks=[])
     bottom.bar(range(10), row, color=np.where(np.arange(10) == label, "C1", "C0"))

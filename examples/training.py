@@ -9,7 +9,11 @@ from tqdm import trange
 
 
 def fit(
-    loss: Callable[[Any, jax.Array], jax.Array], params: Any, steps: int, rate: float, label: str
+    loss: Callable[[Any, jax.Array], jax.Array],
+    params: Any,
+    steps: int,
+    rate: float,
+    label: str,
 ) -> Any:
     """Runs Adam on `loss(params, key)`, with a new random key in each step."""
     optimiser = optax.adam(optax.cosine_decay_schedule(rate, steps))

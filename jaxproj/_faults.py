@@ -8,7 +8,7 @@ from ._checks import is_concrete
 from ._functions.base import SetFunction
 from ._mirrors import Mirror
 from ._solution import Status
-from ._solvers.base import Fault
+from ._solvers.base import Fault, first_fault
 
 _STATUS = {
     Fault.NONE: Status.OK,
@@ -38,8 +38,8 @@ _MESSAGES = {
 
 def status_of(fault: Array) -> Array:
     """The public `Status` of each fault."""
-    table = [_STATUS.get(kind, Status.INVALID_INPUT) for kind in Fault]
-    return jnp.asarray(table, jnp.int32)[fault]
+    cases = [(fault == int(kind), status) for kind, status in _STATUS.items()]
+    return first_fault(*cases, (True, Status.INVALID_INPUT))
 
 
 def raise_for_fault(fault: Array, f: SetFunction, mirror: Mirror) -> None:

@@ -108,7 +108,7 @@ def _decompose(x: Array, f: SetFunction) -> Decomposition:
             "function has no limit."
         )
     rows, f = _prepare(x, f)
-    result = over_batch(lambda row: _wolfe(row, f, x.dtype), x.ndim - 1)(rows)
+    result = over_batch(lambda row, f: _wolfe(row, f, x.dtype), x.ndim - 1, f)(rows)
     return cast_floats(result, x.dtype)
 
 
@@ -151,7 +151,7 @@ def _sample(key: Array, x: Array, f: SetFunction) -> Array:
         rows, f = _prepare(x, f)
         coins = jax.random.uniform(key, x.shape, rows.dtype)
         draw = over_batch(
-            lambda row, coin: _swap_at_random(row, coin, f, x.dtype), x.ndim - 1
+            lambda *args: _swap_at_random(*args, x.dtype), x.ndim - 1, f
         )
         return draw(rows, coins).astype(x.dtype)
     vertices, weights = _decompose(x, f)

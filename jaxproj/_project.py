@@ -230,13 +230,9 @@ def _solve_rows(
             y, Face(nobody, nobody), Blocks(nobody), zero, count, count, state
         )
     f = cast_floats(f, rows.dtype)
-    sound = f._is_valid()
-
-    def run(y: Array, mask: Array | None, state: Any) -> Outcome:
-        return solve_row(y, mask, state, f, sound, options)
-
     mask = None if mask is None else jnp.moveaxis(mask, axis, -1)
-    outcome = over_batch(run, y.ndim - 1)(rows, mask, jax.lax.stop_gradient(state))
+    run = over_batch(solve_row, y.ndim - 1, f, f._is_valid(), options)
+    outcome = run(rows, mask, jax.lax.stop_gradient(state))
     return outcome._replace(x=jnp.moveaxis(outcome.x, -1, axis).astype(y.dtype))
 
 
@@ -246,12 +242,12 @@ def _initial_state(y: Array, f: SetFunction, options: Options) -> Any:
         return ()
     dtype = working_dtype(y.dtype)
 
-    def cold(row: Array) -> Any:
+    def cold(row: Array, f: SetFunction) -> Any:
         return options.solver._initial_state(
             cast_floats(f, dtype), options.mirror, dtype
         )
 
-    return over_batch(cold, y.ndim - 1)(jnp.moveaxis(y, options.axis, -1))
+    return over_batch(cold, y.ndim - 1, f)(jnp.moveaxis(y, options.axis, -1))
 
 
 def _check_state(state: Any, cold: Any) -> Any:

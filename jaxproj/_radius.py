@@ -43,7 +43,7 @@ def same_face_radius(y: Values, f: SetFunction, *, axis: int = -1) -> Array:
 def _radii(y: Array, f: SetFunction) -> Array:
     dtype = working_dtype(y.dtype)
     rows, f = lax.stop_gradient((y.astype(dtype), cast_floats(f, dtype)))
-    return over_batch(lambda row: _radius(row, f), y.ndim - 1)(rows).astype(y.dtype)
+    return over_batch(_radius, y.ndim - 1, f)(rows).astype(y.dtype)
 
 
 def _radius(y: Array, f: SetFunction) -> Array:
@@ -60,7 +60,7 @@ def _radius(y: Array, f: SetFunction) -> Array:
     if symmetric:
         vertex = take(f.marginals(order), order).astype(y.dtype)
         # Elements that are pinned at one value may pass each other freely.
-        apart &= vertex != jnp.roll(vertex, 1)
+        apart &= (vertex != jnp.roll(vertex, 1)) | (size + jnp.roll(size, 1) > 2)
         slack = scan_runs(jnp.add, vertex - take(solution.x, order), runs.starts)
         inside = (iota(f.n) - runs.first + 1).astype(y.dtype)
         to_edge = jnp.where(

@@ -65,14 +65,16 @@ def _minimize(f: SetFunction, solver: Solver) -> SubmodularMinimum:
     fixed = lax.stop_gradient(cast_floats(f, dtype))
     # Moved into θ, large costs of single elements do not loosen the tolerance.
     parts, zeros = summands(fixed), jnp.zeros(f.n, dtype)
-    theta = -sum((c * g.weights for c, g in parts if type(g) is Modular), zeros)
+    costs = [c * g.weights for c, g in parts if type(g) is Modular]
+    theta = -sum(costs, zeros)
     others = [jnp.asarray(c, dtype) * g for c, g in parts if type(g) is not Modular]
     rest = sum(others[1:], others[0]) if others else Modular(zeros)
 
     sound = fixed._is_valid()
     row = Row(theta, rest, Euclidean(), None, ~sound, signs_only=True)
     outcome = solver._solve(row, solver._initial_state(rest, Euclidean(), dtype))
-    x, rounding = outcome.x - theta, 8 * jnp.finfo(dtype).eps * abs(outcome.x).max()
+    x = outcome.x - theta
+    rounding = 8 * jnp.finfo(dtype).eps * sum(map(abs, costs), abs(outcome.x).max())
     minimal, maximal = x < -rounding, x <= rounding
     fault = first_fault((~sound, Fault.BAD_FUNCTION), (True, outcome.fault))
     value = jnp.where(fault == int(Fault.BAD_FUNCTION), jnp.nan, f(minimal)).astype(

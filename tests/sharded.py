@@ -21,7 +21,9 @@ def check(route):
     def layer(y, parameters):
         if route == "operators":
             ranks = jp.soft_rank(y, regularization_strength=parameters)
-            return ranks + jp.soft_sort(y, regularization="kl") + jp.isotonic_regression(y)
+            return (
+                ranks + jp.soft_sort(y, regularization="kl") + jp.isotonic_regression(y)
+            )
         return jp.project(y, family.build(parameters), solver=solver)
 
     def compiled(layer, y):
@@ -29,7 +31,9 @@ def check(route):
             x = layer(y, parameters)
             return jnp.sin(3 * x).sum(), x
 
-        return jax.jit(jax.grad(loss, (0, 1), has_aux=True)).lower(y, parameters).compile()
+        return (
+            jax.jit(jax.grad(loss, (0, 1), has_aux=True)).lower(y, parameters).compile()
+        )
 
     expected = compiled(layer, y)(y, parameters)
     if route != "operators":
@@ -40,16 +44,21 @@ def check(route):
         kind = AxisType.Explicit if mode == "explicit" else AxisType.Auto
         mesh = jax.make_mesh((8,), ("rows",), axis_types=(kind,))
         rows = jax.device_put(y, NamedSharding(mesh, P("rows")))
-        mapped = jax.shard_map(layer, mesh=mesh, in_specs=(P("rows"), P()), out_specs=P("rows"))
+        mapped = jax.shard_map(
+            layer, mesh=mesh, in_specs=(P("rows"), P()), out_specs=P("rows")
+        )
         with jax.set_mesh(mesh):
             run = compiled(mapped if mode == "manual" else layer, rows)
             result = run(rows, parameters)
         text = run.as_text()
-        assert not re.search("all-gather|all-to-all|collective-permute", text), mode
+        moves = re.findall(".*(?:all-gather|all-to-all|collective-permute).*", text)
+        assert not moves, (mode, moves)
         # Only loop conditions and the gradient of f may be summed across devices.
         assert not re.search(r"\[16[,\]].* all-reduce", text), mode
         assert result[1].sharding.is_equivalent_to(rows.sharding, 2), mode
-        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=2e-4), result, expected)
+        jax.tree.map(
+            lambda a, b: np.testing.assert_allclose(a, b, atol=2e-4), result, expected
+        )
 
 
 if __name__ == "__main__":

@@ -30,15 +30,22 @@ def test_facility_location_by_flows_finds_the_components_too():
     assert_allclose(jacobian, PAIRS, atol=1e-12)
 
 
-@pytest.mark.parametrize(("name", "mirror"), [("top_k", m) for m in zoo.MIRRORS] + [("sum", "KL")])
+@pytest.mark.parametrize(
+    ("name", "mirror"), [("top_k", m) for m in zoo.MIRRORS] + [("sum", "KL")]
+)
 def test_second_derivatives_match_differences_of_the_gradient(name, mirror):
     family, rng = zoo.FAMILIES[name], np.random.default_rng(0)
     size = zoo.N + family.parameters.size
-    z, direction = np.r_[rng.normal(size=zoo.N) / 2, family.parameters.ravel()], rng.normal(size=size)
+    z, direction = (
+        np.r_[rng.normal(size=zoo.N) / 2, family.parameters.ravel()],
+        rng.normal(size=size),
+    )
 
     def loss(z):
         f = family.build(z[zoo.N :].reshape(family.parameters.shape))
-        return jnp.sin(3 * jp.project(z[: zoo.N], f, mirror=zoo.MIRRORS[mirror], dual=True)).sum()
+        return jnp.sin(
+            3 * jp.project(z[: zoo.N], f, mirror=zoo.MIRRORS[mirror], dual=True)
+        ).sum()
 
     @jax.jit
     def derivatives(z):
@@ -72,9 +79,14 @@ def test_tied_elements_get_equal_values_and_gradients(platform):
 
 def test_the_backward_pass_has_no_loop_and_keeps_linear_memory():
     f = zoo.Hidden(jp.Permutahedron(100))
-    pull_back = jax.eval_shape(lambda y: jax.vjp(lambda y: jp.project(y, f), y)[1], jnp.ones(100))
+    pull_back = jax.eval_shape(
+        lambda y: jax.vjp(lambda y: jp.project(y, f), y)[1], jnp.ones(100)
+    )
     assert sum(leaf.size for leaf in jax.tree.leaves(pull_back)) < 20 * 100
-    assert "while" not in jax.jit(lambda p, g: p(g)).lower(pull_back, jnp.ones(100)).as_text()
+    assert (
+        "while"
+        not in jax.jit(lambda p, g: p(g)).lower(pull_back, jnp.ones(100)).as_text()
+    )
 
 
 def test_an_oracle_may_close_over_its_parameters():

@@ -16,15 +16,25 @@ import pytest
 import jaxproj as jp
 
 ROOT = pathlib.Path(__file__).parent.parent
-SCRIPTS = [p for p in sorted(ROOT.glob("examples/**/*.py")) if "arguments(__doc__)" in p.read_text()]
-PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()]
+SCRIPTS = [
+    p
+    for p in sorted(ROOT.glob("examples/**/*.py"))
+    if "arguments(__doc__)" in p.read_text()
+]
+PAGES = [
+    p
+    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in p.read_text()
+]
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 def test_an_example_runs_and_saves_a_picture(script, tmp_path):
     flags = {"MPLBACKEND": "agg", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     command = [sys.executable, script, "--small", "--output", tmp_path]
-    result = subprocess.run(command, env=os.environ | flags, capture_output=True, text=True, timeout=400)
+    result = subprocess.run(
+        command, env=os.environ | flags, capture_output=True, text=True, timeout=400
+    )
     assert result.returncode == 0, result.stderr
     assert not re.search(r"\bnan\b", result.stdout)
     assert list(tmp_path.glob("*.png"))
@@ -41,7 +51,10 @@ def test_the_code_on_a_page_runs_and_prints_what_it_says(page, without_x64, caps
 def test_the_docstrings_examples_hold(without_x64):
     names = [module.name for module in pkgutil.walk_packages(jp.__path__, "jaxproj.")]
     scope = {"jp": jp, "jax": jax, "jnp": jnp}
-    results = [doctest.testmod(importlib.import_module(name), extraglobs=scope) for name in names]
+    results = [
+        doctest.testmod(importlib.import_module(name), extraglobs=scope)
+        for name in names
+    ]
     assert sum(r.attempted for r in results) > 20 and not any(r.failed for r in results)
 
 

@@ -24,36 +24,78 @@ def single(name):
 def calls():
     """Every public function, of one (3, n) array. The first group is differentiable."""
     cut, top_k, where = single("sum"), single("top_k"), np.arange(N) > 0
-    hidden = single("small_forests") + single("sparse_facility") + single("linear") + single("log_det")
+    hidden = (
+        single("small_forests")
+        + single("sparse_facility")
+        + single("linear")
+        + single("log_det")
+    )
     hidden += single("concave") + single("partition") + single("oracle")
     smooth = {
-        "pav": lambda y: jp.project(abs(y), top_k, mirror=jp.ItakuraSaito(), where=where),
+        "pav": lambda y: jp.project(
+            abs(y), top_k, mirror=jp.ItakuraSaito(), where=where
+        ),
         "flow": lambda y: jp.project(y, cut, mirror=jp.KL(), dual=True),
         "frank_wolfe": lambda y: jp.project(y, hidden, where=where),
         "operators": lambda y: (
-            jp.soft_rank(y) + jp.soft_sort(y, regularization="kl") + jp.sparsemax(y, where=where)
-        ) + jp.soft_top_k_mask(y, 2, straight_through=True) + jp.isotonic_regression(y),
+            (
+                jp.soft_rank(y)
+                + jp.soft_sort(y, regularization="kl")
+                + jp.sparsemax(y, where=where)
+            )
+            + jp.soft_top_k_mask(y, 2, straight_through=True)
+            + jp.isotonic_regression(y)
+        ),
         "losses": lambda y: (
-            jp.soft_quantile(y, 0.3) + jp.spearman_loss(y, -y) + jp.lovasz_extension(y, cut)
-        ) + jp.fenchel_young_loss(y, top_k.greedy(y[0]), top_k, mirror=jp.KL()),
+            (
+                jp.soft_quantile(y, 0.3)
+                + jp.spearman_loss(y, -y)
+                + jp.lovasz_extension(y, cut)
+            )
+            + jp.fenchel_young_loss(y, top_k.greedy(y[0]), top_k, mirror=jp.KL())
+        ),
     }
     return smooth, {
-        "mixtures": lambda y: (jp.decompose(jp.project(y, top_k), top_k), jp.sample(KEY, jp.project(y, top_k), top_k)),
-        "minimum": lambda y: (jp.minimize_submodular(cut + jp.Modular(y[0])), jp.same_face_radius(y, top_k)),
-        "minimize": lambda y: jp.minimize(lambda x: ((x - y[0]) ** 2).sum(), top_k, method="newton").x,
-        "online": lambda y: (jp.online.mirror_descent(y, top_k, mirror=jp.KL()), jp.online.frank_wolfe(y, top_k, KEY)),
+        "mixtures": lambda y: (
+            jp.decompose(jp.project(y, top_k), top_k),
+            jp.sample(KEY, jp.project(y, top_k), top_k),
+        ),
+        "minimum": lambda y: (
+            jp.minimize_submodular(cut + jp.Modular(y[0])),
+            jp.same_face_radius(y, top_k),
+        ),
+        "minimize": lambda y: (
+            jp.minimize(lambda x: ((x - y[0]) ** 2).sum(), top_k, method="newton").x
+        ),
+        "online": lambda y: (
+            jp.online.mirror_descent(y, top_k, mirror=jp.KL()),
+            jp.online.frank_wolfe(y, top_k, KEY),
+        ),
         "plain": lambda y: jp.project(y, top_k, solver=jp.AFW()),
     }
 
 
 @pytest.mark.parametrize(
     "name",
-    ["pav", "flow", "frank_wolfe", "operators", "losses", "mixtures", "minimum", "minimize", "online", "plain"],
+    [
+        "pav",
+        "flow",
+        "frank_wolfe",
+        "operators",
+        "losses",
+        "mixtures",
+        "minimum",
+        "minimize",
+        "online",
+        "plain",
+    ],
 )
 def test_strict_modes_are_quiet_and_accelerators_need_no_host(name, without_x64):
     smooth, others = calls()
     y = jnp.asarray(zoo.points()[3:6], "float32")
-    call = others.get(name) or jax.value_and_grad(lambda y: jnp.sin(smooth[name](y)).sum())
+    call = others.get(name) or jax.value_and_grad(
+        lambda y: jnp.sin(smooth[name](y)).sum()
+    )
     with (
         jax.numpy_rank_promotion("raise"),
         jax.numpy_dtype_promotion("strict"),
@@ -72,7 +114,9 @@ def test_new_values_do_not_compile_again(caplog):
         rng = np.random.default_rng(seed)
         y, c = rng.normal(size=N), rng.random(9)
         jp.project(y, jp.Cut(N, zoo.EDGES, c))
-        jp.solve(y, jp.Simplex(N, seed), solver=jp.PAV(), mirror=zoo.Tsallis(), dual=True)
+        jp.solve(
+            y, jp.Simplex(N, seed), solver=jp.PAV(), mirror=zoo.Tsallis(), dual=True
+        )
         jp.soft_rank(y, regularization_strength=float(c[0]))
         jp.soft_top_k_mask(y, seed)
         jp.online.mirror_descent(y[None], jp.Simplex(N), float(c[0]))
@@ -86,9 +130,13 @@ def test_new_values_do_not_compile_again(caplog):
     assert "Compiling" not in caplog.text
 
 
-@pytest.mark.parametrize("routes", ["threshold pav groups shifted operators", "flow frank_wolfe"])
+@pytest.mark.parametrize(
+    "routes", ["threshold pav groups shifted operators", "flow frank_wolfe"]
+)
 def test_a_sharded_batch_stays_on_its_devices(routes):
     flags = {"JAX_NUM_CPU_DEVICES": "8", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     command = [sys.executable, "-m", "tests.sharded", *routes.split()]
-    result = subprocess.run(command, env=os.environ | flags, capture_output=True, text=True)
+    result = subprocess.run(
+        command, env=os.environ | flags, capture_output=True, text=True
+    )
     assert result.stdout.split() == routes.split(), result.stderr

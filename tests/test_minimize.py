@@ -14,13 +14,17 @@ EIGENVALUES = np.linalg.eigvalsh(2 * A.T @ A)
 
 
 def objective(x):
-    return ((A.astype(x.dtype) @ x - B.astype(x.dtype)) ** 2).sum() + jax.nn.logsumexp(x)
+    return ((A.astype(x.dtype) @ x - B.astype(x.dtype)) ** 2).sum() + jax.nn.logsumexp(
+        x
+    )
 
 
 def by_cvxpy(table):
     x = cp.Variable(zoo.N)
     inside = [reference.subsets(zoo.N)[1:-1] @ x <= table[1:-1], cp.sum(x) == table[-1]]
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - B) + cp.log_sum_exp(x)), inside)
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(A @ x - B) + cp.log_sum_exp(x)), inside
+    )
     problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
     return x.value
 
@@ -29,7 +33,10 @@ def by_cvxpy(table):
     ("name", "options"),
     [
         ("log_det", {}),
-        ("cut", {"smoothness": EIGENVALUES[-1] + 1, "strong_convexity": EIGENVALUES[0]}),
+        (
+            "cut",
+            {"smoothness": EIGENVALUES[-1] + 1, "strong_convexity": EIGENVALUES[0]},
+        ),
         ("cut", {"method": "projected_gradient"}),
         ("top_k", {"method": "mirror_descent"}),
         ("permutahedron", {"method": "fista"}),
@@ -56,7 +63,10 @@ def test_the_constants_let_frank_wolfe_prove_sets_tight():
 
 def test_failures_show_in_the_status():
     f = zoo.FAMILIES["top_k"].f
-    assert jp.minimize(objective, f, method="fista", max_steps=2).status == jp.Status.MAX_STEPS
+    assert (
+        jp.minimize(objective, f, method="fista", max_steps=2).status
+        == jp.Status.MAX_STEPS
+    )
     broken = jp.minimize(lambda x: jnp.sqrt(-x.sum()), f, method="fista")
     assert broken.status == jp.Status.INVALID_INPUT
     with pytest.raises(ValueError, match="`method` must be one of"):

@@ -12,7 +12,10 @@ def projections(family):
 
 
 def assert_vertices(rows, family):
-    known, rows = reference.vertices(family.table()), np.unique(rows.reshape(-1, zoo.N), axis=0)
+    known, rows = (
+        reference.vertices(family.table()),
+        np.unique(rows.reshape(-1, zoo.N), axis=0),
+    )
     assert all(abs(known - row).max(axis=1).min() < 1e-12 for row in rows)
 
 
@@ -49,7 +52,9 @@ def test_float32_spanning_trees_decompose():
     assert_allclose(weights @ vertices, x, atol=1e-4)
 
 
-@pytest.mark.parametrize("call", [jp.decompose, lambda x, f: jp.sample(jax.random.key(0), x, f)])
+@pytest.mark.parametrize(
+    "call", [jp.decompose, lambda x, f: jp.sample(jax.random.key(0), x, f)]
+)
 def test_a_point_outside_the_polytope_is_refused(call):
     with pytest.raises(ValueError, match="`x` must be in the base polytope"):
         call([1.5, -0.5], jp.Simplex(2))

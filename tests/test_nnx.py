@@ -16,7 +16,12 @@ def test_the_function_starts_as_given_and_stays_valid_for_any_parameters(name):
     layer = Projection(f)
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-9), layer.f, f)
     for wild in (-40.0, 0.0, 40.0):
-        nnx.update(layer, jax.tree.map(lambda a, v=wild: jnp.full_like(a, v), nnx.state(layer, nnx.Param)))
+        nnx.update(
+            layer,
+            jax.tree.map(
+                lambda a, v=wild: jnp.full_like(a, v), nnx.state(layer, nnx.Param)
+            ),
+        )
         assert layer.f._is_valid()
 
 
@@ -28,7 +33,9 @@ def test_the_layer_learns_its_capacities():
 
     @nnx.jit
     def step(layer, optimiser):
-        optimiser.update(layer, nnx.grad(lambda m: ((m(y) - target) ** 2).mean())(layer))
+        optimiser.update(
+            layer, nnx.grad(lambda m: ((m(y) - target) ** 2).mean())(layer)
+        )
 
     for _ in range(200):
         step(layer, optimiser)

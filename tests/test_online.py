@@ -12,7 +12,8 @@ RNG = np.random.default_rng(0)
 
 
 @pytest.mark.parametrize(
-    ("name", "mirror", "lazy"), [("cut", "Euclidean", False), ("top_k", "KL", False), ("top_k", "Euclidean", True)]
+    ("name", "mirror", "lazy"),
+    [("cut", "Euclidean", False), ("top_k", "KL", False), ("top_k", "Euclidean", True)],
 )
 def test_a_run_matches_a_loop_of_brute_force_projections(name, mirror, lazy):
     family, losses = zoo.FAMILIES[name], RNG.normal(size=(15, zoo.N))
@@ -43,21 +44,31 @@ def test_regret_with_the_default_step_stays_under_the_bound():
     losses[0] = np.eye(n)[np.arange(rounds) % 2] + (np.arange(n) > 1)
 
     def regrets(f, **options):
-        play = jax.vmap(lambda g: online.mirror_descent(g, f, keep_points=False, **options))
+        play = jax.vmap(
+            lambda g: online.mirror_descent(g, f, keep_points=False, **options)
+        )
         run = play(losses)
         assert run.points is None
         return run.regret
 
-    assert (regrets(jp.Simplex(n), mirror=jp.KL()) <= 1.2 * np.sqrt(rounds * np.log(n) / 2)).all()
+    assert (
+        regrets(jp.Simplex(n), mirror=jp.KL()) <= 1.2 * np.sqrt(rounds * np.log(n) / 2)
+    ).all()
     diameter = np.sqrt((n**3 - n) / 3)
-    assert (regrets(jp.Permutahedron(n)) <= diameter * np.sqrt((losses**2).sum((1, 2)))).all()
+    assert (
+        regrets(jp.Permutahedron(n)) <= diameter * np.sqrt((losses**2).sum((1, 2)))
+    ).all()
 
 
 def test_a_loss_function_is_measured_against_its_best_fixed_point():
     targets, family = jnp.array(RNG.normal(size=(200, zoo.N))), zoo.FAMILIES["top_k"]
-    run = online.mirror_descent(lambda x, t: ((x - targets[t]) ** 2).sum(), family.f, rounds=200)
+    run = online.mirror_descent(
+        lambda x, t: ((x - targets[t]) ** 2).sum(), family.f, rounds=200
+    )
     best = reference.project(targets.mean(axis=0), family.table())
-    assert_allclose(run.regret, ((run.points - targets) ** 2 - (best - targets) ** 2).sum())
+    assert_allclose(
+        run.regret, ((run.points - targets) ** 2 - (best - targets) ** 2).sum()
+    )
     assert run.regret < 0.5 * 200
 
 
@@ -70,6 +81,8 @@ def test_perturbed_leaders_play_vertices_and_learn():
 
 def test_a_failed_round_is_visible():
     run = online.mirror_descent([[1, 0], [np.nan, 0], [1, 0]], jp.Simplex(2), 0.1)
-    assert run.status.tolist() == [0, jp.Status.INVALID_INPUT, 0] and np.isnan(run.regret)
+    assert run.status.tolist() == [0, jp.Status.INVALID_INPUT, 0] and np.isnan(
+        run.regret
+    )
     with pytest.raises(ValueError, match="`step_size` has no default"):
         online.mirror_descent([[1, 0]], jp.Simplex(2), mirror=jp.ItakuraSaito())

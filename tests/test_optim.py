@@ -29,9 +29,20 @@ def train(optimiser, params, gradients, state=None):
     ("optimiser", "rates"),
     [
         (mirror_descent(0.3, {"w": SIMPLEX, "b": None}), [0.3, 0.3]),
-        (mirror_descent(optax.linear_schedule(0.4, 0.2, 2), {"w": SIMPLEX, "b": None}), [0.4, 0.3]),
-        (optax.chain(optax.sgd(0.3), project_updates({"w": SIMPLEX, "b": None})), [0.3, 0.3]),
-        (optax.masked(mirror_descent(0.3, SIMPLEX), {"w": True, "b": False}), [0.3, 0.3]),
+        (
+            mirror_descent(
+                optax.linear_schedule(0.4, 0.2, 2), {"w": SIMPLEX, "b": None}
+            ),
+            [0.4, 0.3],
+        ),
+        (
+            optax.chain(optax.sgd(0.3), project_updates({"w": SIMPLEX, "b": None})),
+            [0.3, 0.3],
+        ),
+        (
+            optax.masked(mirror_descent(0.3, SIMPLEX), {"w": True, "b": False}),
+            [0.3, 0.3],
+        ),
         (
             optax.multi_transform(
                 {"on": mirror_descent(0.3, SIMPLEX), "off": optax.adam(0.1)},
@@ -46,7 +57,10 @@ def train(optimiser, params, gradients, state=None):
             [0.3, 0.3],
         ),
         (optax.MultiSteps(mirror_descent(0.3, {"w": SIMPLEX, "b": None}), 2), [0.3]),
-        (optax.apply_if_finite(mirror_descent(0.3, {"w": SIMPLEX, "b": None}), 1), [0.3, 0.3]),
+        (
+            optax.apply_if_finite(mirror_descent(0.3, {"w": SIMPLEX, "b": None}), 1),
+            [0.3, 0.3],
+        ),
     ],
 )
 def test_it_composes_with_optax(optimiser, rates):
@@ -64,32 +78,52 @@ def test_ten_thousand_float32_steps_stay_on_the_simplex():
     for mirror in (jp.Euclidean(), jp.KL()):
         optimiser = mirror_descent(0.05, jp.Simplex(20), mirror=mirror)
         params, state = train(optimiser, jnp.full(20, 0.05, "float32"), gradients)
-        assert abs(params.sum() - 1) < 1e-6 and (params >= 0).all() and state.failures == 0
-    assert_allclose(params, jax.nn.softmax(-0.05 * gradients.sum(0, dtype=float)), atol=1e-3)
+        assert (
+            abs(params.sum() - 1) < 1e-6 and (params >= 0).all() and state.failures == 0
+        )
+    assert_allclose(
+        params, jax.nn.softmax(-0.05 * gradients.sum(0, dtype=float)), atol=1e-3
+    )
 
 
 @pytest.mark.parametrize(
     ("f", "mirror"),
-    [(SIMPLEX, jp.KL()), (SIMPLEX, jp.Logistic()), (jp.Coverage(np.ones((3, 1))), jp.KL())],
+    [
+        (SIMPLEX, jp.KL()),
+        (SIMPLEX, jp.Logistic()),
+        (jp.Coverage(np.ones((3, 1))), jp.KL()),
+    ],
 )
 def test_a_weight_that_underflowed_recovers(f, mirror):
-    optimiser, push = mirror_descent(1.0, f, mirror=mirror), jnp.tile(jnp.array([14, 0, 0], "float32"), (10, 1))
+    optimiser, push = (
+        mirror_descent(1.0, f, mirror=mirror),
+        jnp.tile(jnp.array([14, 0, 0], "float32"), (10, 1)),
+    )
     params, state = train(optimiser, jnp.full(3, 1 / 3, "float32"), push)
     assert params[0] == 0 and state.dual[0] < np.log(1e-60)
     assert_allclose(train(optimiser, params, -push, state)[0], 1 / 3, atol=1e-4)
 
 
 def test_parameters_changed_by_hand_are_respected():
-    optimiser, edited = mirror_descent(1.0, SIMPLEX, mirror=jp.KL()), jnp.array([0.5, 0.25, 0.25])
+    optimiser, edited = (
+        mirror_descent(1.0, SIMPLEX, mirror=jp.KL()),
+        jnp.array([0.5, 0.25, 0.25]),
+    )
     _, state = train(optimiser, jnp.full(3, 1 / 3), jnp.array([[900.0, 0, 0]]))
     assert_allclose(train(optimiser, edited, jnp.zeros((1, 3)), state)[0], edited)
 
 
 def test_a_failed_row_is_reported_and_not_moved():
-    params, gradients = jnp.full((2, 3), 1 / 3), jnp.array([[[np.nan, 0, 0], [9, 0, 0]]])
+    params, gradients = (
+        jnp.full((2, 3), 1 / 3),
+        jnp.array([[[np.nan, 0, 0], [9, 0, 0]]]),
+    )
     moved, state = train(mirror_descent(1.0, SIMPLEX), params, gradients)
     assert_allclose(moved, [[1 / 3] * 3, [0, 0.5, 0.5]], atol=1e-15)
-    assert state.status.tolist() == [jp.Status.INVALID_INPUT, jp.Status.OK] and state.failures == 1
+    assert (
+        state.status.tolist() == [jp.Status.INVALID_INPUT, jp.Status.OK]
+        and state.failures == 1
+    )
 
 
 def test_mistakes_get_clear_errors():
@@ -103,7 +137,11 @@ def test_mistakes_get_clear_errors():
 
 
 def one_leaf_a_route():
-    f = {"pav": jp.Permutahedron(zoo.N), "flow": zoo.FAMILIES["cut"].f, "afw": zoo.FAMILIES["log_det"].f}
+    f = {
+        "pav": jp.Permutahedron(zoo.N),
+        "flow": zoo.FAMILIES["cut"].f,
+        "afw": zoo.FAMILIES["log_det"].f,
+    }
     return f, dict.fromkeys(f, jnp.zeros(zoo.N))
 
 
@@ -119,20 +157,41 @@ def test_a_run_restored_by_orbax_continues_bit_for_bit(tmp_path):
         checkpointer.wait_until_finished()
         restored = checkpointer.restore(tmp_path / "run", fresh)
     jax.tree.map(assert_array_equal, run(*restored), run(*halfway))
-    assert halfway[1][1].steps["afw"] <= 2
+    assert restored[1][1].warm_start["afw"].inner.active.used.any()
 
 
 def test_the_stored_layout_is_format_1():
     """Users' checkpoints have this layout. A change to it needs a migration."""
     f, params = one_leaf_a_route()
     leaves = jax.tree.leaves_with_path(project_updates(f).init(params))
-    layout = {jax.tree_util.keystr(k, simple=True, separator="."): a.shape for k, a in leaves}
+    layout = {
+        jax.tree_util.keystr(k, simple=True, separator="."): a.shape for k, a in leaves
+    }
     expected = {"count": (), "failures": (), "warm_start.flow.inner.0": (9,)}
-    for field, shape in {"status": (), "steps": (), "dual": (7,), "expected": (7,)}.items():
+    for field, shape in {
+        "status": (),
+        "steps": (),
+        "dual": (7,),
+        "expected": (7,),
+    }.items():
         expected |= {f"{field}.{leaf}": shape for leaf in f}
     expected |= {f"warm_start.{leaf}.order": (7,) for leaf in ("flow", "afw")}
-    inner = dict.fromkeys(("order", "theta", "tier", "levels"), (7,)) | {"error": (), "fingerprint": (2,)}
-    for field in ("point", "feasible", "head", "owner", "weights", "used", "origin", "refusals"):
+    inner = dict.fromkeys(("order", "theta", "tier", "levels"), (7,)) | {
+        "error": (),
+        "fingerprint": (2,),
+    }
+    for field in (
+        "point",
+        "feasible",
+        "head",
+        "owner",
+        "weights",
+        "used",
+        "origin",
+        "refusals",
+    ):
         inner[f"active.{field}"] = (7,)
     inner |= {"active.atoms": (7, 7), "active.inverse": (7, 7)}
-    assert layout == expected | {f"warm_start.afw.inner.{k}": v for k, v in inner.items()}
+    assert layout == expected | {
+        f"warm_start.afw.inner.{k}": v for k, v in inner.items()
+    }

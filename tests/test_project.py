@@ -36,7 +36,11 @@ def runner(route, mirror):
 
 @pytest.mark.parametrize(
     ("route", "mirror", "dtype"),
-    [(route, "Euclidean", dtype) for route in zoo.ROUTES for dtype in ("float32", "float64")]
+    [
+        (route, "Euclidean", dtype)
+        for route in zoo.ROUTES
+        for dtype in ("float32", "float64")
+    ]
     + [(route, "KL", "float32") for route in zoo.ROUTES]
     + [("pav", "Logistic", "float32"), ("pav", "Logistic", "float64")],
 )
@@ -63,29 +67,42 @@ def test_hostile_rows_get_their_limits_and_leave_the_others_alone(route, mirror,
         return reference.project(row, table, mirror, mask)
 
     assert solution.x.dtype == dtype
-    assert_allclose(solution.x[good], np.array(list(map(brute, tame, where)))[good], atol=atol)
-    assert_array_equal(solution.status, np.where(good, jp.Status.OK, jp.Status.INVALID_INPUT))
+    assert_allclose(
+        solution.x[good], np.array(list(map(brute, tame, where)))[good], atol=atol
+    )
+    assert_array_equal(
+        solution.status, np.where(good, jp.Status.OK, jp.Status.INVALID_INPUT)
+    )
     assert np.isnan(solution.x[1]).all() and solution.steps[1] <= 1
     assert np.isfinite(gradient[good]).all()
     assert not gradient[np.isinf(y) | ~where].any() and not solution.x[~where].any()
     for i in (0, 3, 4, 5, 6):
         direction = np.where(np.isinf(y[i]), 0, RNG.normal(size=N))
-        slope = reference.slope(lambda row, i=i: brute(row, where[i]) @ G, tame[i], direction)
+        slope = reference.slope(
+            lambda row, i=i: brute(row, where[i]) @ G, tame[i], direction
+        )
         assert gradient[i] @ direction == pytest.approx(slope, abs=1e-4)
 
 
 @pytest.mark.parametrize(
-    ("shape", "axis"), [((5,), 0), ((2, 5, 3), 1), ((5, 2), -2), ((0, 5), -1), ((4, 1), 1)]
+    ("shape", "axis"),
+    [((5,), 0), ((2, 5, 3), 1), ((5, 2), -2), ((0, 5), -1), ((4, 1), 1)],
 )
 @pytest.mark.parametrize("general", [False, True])
 def test_any_shape_and_axis_is_the_same_as_row_by_row(shape, axis, general):
     n, y = shape[axis], RNG.normal(size=shape)
     f = jp.Coverage(np.triu(np.ones((n, n)))) if general else jp.Permutahedron(n)
     sizes = np.arange(n, 0, -1)
-    value = (lambda s: (sizes * s).max()) if general else (lambda s: sizes[: s.sum()].sum())
+    value = (
+        (lambda s: (sizes * s).max()) if general else (lambda s: sizes[: s.sum()].sum())
+    )
     rows, table = np.moveaxis(y, axis, -1), reference.tabulate(value, n)
-    expected = np.reshape([reference.project(r, table) for r in rows.reshape(-1, n)], rows.shape)
-    assert_allclose(jp.project(y, f, axis=axis), np.moveaxis(expected, -1, axis), atol=1e-9)
+    expected = np.reshape(
+        [reference.project(r, table) for r in rows.reshape(-1, n)], rows.shape
+    )
+    assert_allclose(
+        jp.project(y, f, axis=axis), np.moveaxis(expected, -1, axis), atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16, jnp.float32, jnp.int32])
@@ -112,7 +129,9 @@ def test_kl_projection_onto_the_simplex_is_softmax():
 )
 def test_the_ends_of_a_domain_give_the_limit(mirror, y, k, expected):
     y = jnp.array(y, float)
-    x, pull_back = jax.vjp(lambda y: jp.project(y, jp.Simplex(len(y), k), mirror=mirror), y)
+    x, pull_back = jax.vjp(
+        lambda y: jp.project(y, jp.Simplex(len(y), k), mirror=mirror), y
+    )
     assert_allclose(x, expected, atol=1e-12)
     assert np.isfinite(pull_back(jnp.arange(len(y)) * 1.0)[0]).all()
 
@@ -151,7 +170,12 @@ def test_bad_solver_options_are_refused_by_name(options):
 @pytest.mark.parametrize(
     ("f", "options", "status", "message"),
     [
-        (jp.Simplex(3), {"mirror": jp.KL()}, "INVALID_INPUT", "row 1: `y` is outside.*dual"),
+        (
+            jp.Simplex(3),
+            {"mirror": jp.KL()},
+            "INVALID_INPUT",
+            "row 1: `y` is outside.*dual",
+        ),
         (
             jp.Permutahedron(3),
             {"mirror": jp.Logistic(), "dual": True},
@@ -159,8 +183,8 @@ def test_bad_solver_options_are_refused_by_name(options):
             r"no point in the domain \[0, 1\]",
         ),
         (
-            jp.Cut(3, [(0, 1), (1, 2)], 9),
-            {"solver": jp.Flow(max_steps=2)},
+            9 * jp.Permutahedron(3),
+            {"solver": jp.AdaptiveAFW(max_steps=1)},
             "MAX_STEPS",
             "out of steps.*`max_steps`",
         ),
@@ -172,7 +196,9 @@ def test_bad_solver_options_are_refused_by_name(options):
         ),
     ],
 )
-def test_a_failure_raises_outside_a_trace_and_is_nan_inside(f, options, status, message):
+def test_a_failure_raises_outside_a_trace_and_is_nan_inside(
+    f, options, status, message
+):
     y = jnp.array([[1.0, 2.0, 0.5], [1.0, -2.0, 3.0]])
     with pytest.raises(ValueError, match=message):
         jp.project(y, f, **options)
@@ -183,7 +209,9 @@ def test_a_failure_raises_outside_a_trace_and_is_nan_inside(f, options, status, 
 def test_a_nan_row_neither_raises_nor_touches_the_gradient_of_f():
     y = jnp.array([[0.2, 0.1, 0.3], [np.nan, 0, 0]])
     assert np.isnan(jp.project(y, jp.Simplex(3))[1]).all()
-    assert jax.grad(lambda k: jp.project(y, jp.Simplex(3, k)).sum())(0.9) == pytest.approx(1)
+    assert jax.grad(lambda k: jp.project(y, jp.Simplex(3, k)).sum())(
+        0.9
+    ) == pytest.approx(1)
 
 
 def test_a_size_past_the_limit_is_refused_with_the_route_that_scales():

@@ -8,7 +8,8 @@ from tests import reference, zoo
 
 
 @pytest.mark.parametrize(
-    "name", ["top_k", "partition", "modular", "coverage", "facility", "forests", "log_det"]
+    "name",
+    ["top_k", "partition", "modular", "coverage", "facility", "forests", "log_det"],
 )
 def test_the_extreme_minimisers_match_brute_force(name):
     family, masks = zoo.FAMILIES[name], reference.subsets(zoo.N)
@@ -26,20 +27,30 @@ def test_the_extreme_minimisers_match_brute_force(name):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "solver"), [("float64", None), ("float32", None), ("float64", jp.AdaptiveAFW())]
+    ("dtype", "solver"),
+    [("float64", None), ("float32", None), ("float64", jp.AdaptiveAFW())],
 )
 def test_minimum_cuts_on_200_nodes_are_networkxs(dtype, solver):
     for seed in range(4):
-        rng, graph = np.random.default_rng(seed), nx.gnm_random_graph(200, 700, seed, True)
+        rng, graph = (
+            np.random.default_rng(seed),
+            nx.gnm_random_graph(200, 700, seed, True),
+        )
         capacities, costs = rng.integers(0, 4, 700), rng.integers(-6, 7, 200)
         edges = np.array(graph.edges)
-        nx.set_edge_attributes(graph, dict(zip(graph.edges, capacities, strict=True)), "capacity")
+        nx.set_edge_attributes(
+            graph, dict(zip(graph.edges, capacities, strict=True)), "capacity"
+        )
         for node, cost in enumerate(costs):
-            graph.add_edge(*((node, "t") if cost > 0 else ("s", node)), capacity=abs(cost))
+            graph.add_edge(
+                *((node, "t") if cost > 0 else ("s", node)), capacity=abs(cost)
+            )
         value, (largest, _) = nx.minimum_cut(graph, "s", "t")
         smallest = nx.minimum_cut(graph.reverse(), "t", "s")[1][1]
 
-        f = jp.Cut(200, edges, capacities.astype(dtype), directed=True) + jp.Modular(costs.astype(dtype))
+        f = jp.Cut(200, edges, capacities.astype(dtype), directed=True) + jp.Modular(
+            costs.astype(dtype)
+        )
         result = jp.minimize_submodular(f, solver=solver)
         assert result.value == value + costs.clip(max=0).sum() and result.gap < 1e-2
         assert set(np.flatnonzero(result.minimal)) == smallest - {"s"}

@@ -22,4 +22,10 @@ PAPER = {
 
 options = arguments(__doc__)
 n = 10 if options.small else 50
-main("coverage", lambda rng: jp.Coverage(rng.random((n, n)) < 0.2), "Flow", PAPER, options)
+main(
+    "coverage",
+    lambda rng: jp.Coverage(rng.random((n, n)) < 0.2),
+    "Flow",
+    PAPER,
+    options,
+)

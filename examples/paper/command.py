@@ -9,7 +9,9 @@ def arguments(description: str | None) -> argparse.Namespace:
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--full", action="store_true", help="the paper's sizes")
     size.add_argument("--small", action="store_true", help="tiny sizes, for tests")
-    parser.add_argument("--output", type=pathlib.Path, default="output", help="for plots")
+    parser.add_argument(
+        "--output", type=pathlib.Path, default="output", help="for plots"
+    )
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     return options

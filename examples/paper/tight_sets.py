@@ -19,19 +19,27 @@ PAPER = {
 
 def one_run(rng: np.random.Generator, points: int) -> np.ndarray:
     """(3, points) the cumulative shares, inferring from the nearest earlier point."""
-    y = rng.normal(100, 100, N) + np.vstack([np.zeros(N), rng.normal(0, 1 / 50, (points, N))])
+    y = rng.normal(100, 100, N) + np.vstack(
+        [np.zeros(N), rng.normal(0, 1 / 50, (points, N))]
+    )
     solution = jp.solve(y, jp.Permutahedron(N))
     order = np.asarray(solution.face.order)
     gaps = -np.diff(np.take_along_axis(y - np.asarray(solution.x), order, axis=1))
-    tight = np.diff(np.take_along_axis(np.asarray(solution.face.head), order, axis=1)) > 0
-    names = rng.integers(2**55, size=N)[order].cumsum(axis=1)[:, :-1]  # One for each set.
+    tight = (
+        np.diff(np.take_along_axis(np.asarray(solution.face.head), order, axis=1)) > 0
+    )
+    names = rng.integers(2**55, size=N)[order].cumsum(axis=1)[
+        :, :-1
+    ]  # One for each set.
 
     seen, counts = set(names[0, tight[0]].tolist()), []
     for i in range(1, points + 1):
         nearest = np.linalg.norm(y[:i] - y[i], axis=1).argmin()
         change, chain = y[i] - y[nearest], set(names[i, tight[i]].tolist())
         bounds = 4 * np.linalg.norm(change), np.ptp(change)
-        inferred = [set(names[nearest, gaps[nearest] > bound].tolist()) for bound in bounds]
+        inferred = [
+            set(names[nearest, gaps[nearest] > bound].tolist()) for bound in bounds
+        ]
         if not all(sets <= chain for sets in inferred):
             raise AssertionError("A set was inferred that is not tight.")
         counts.append([len(chain & seen), *map(len, inferred), len(chain)])
@@ -50,7 +58,9 @@ for (name, paper), share in zip(PAPER.items(), shares.swapaxes(0, 1), strict=Tru
     low, high = np.percentile(share, [15, 85], axis=0)
     axis.plot(range(1, points + 1), share.mean(axis=0), label=name)
     axis.fill_between(range(1, points + 1), low, high, alpha=0.2)
-    print(f"| {name} | {share[:, -1].mean():.1%} | {low[-1]:.1%} to {high[-1]:.1%} | {paper} |")
+    print(
+        f"| {name} | {share[:, -1].mean():.1%} | {low[-1]:.1%} to {high[-1]:.1%} | {paper} |"
+    )
 axis.set(xlabel="points projected", ylabel="share of tight sets, with the 15–85% band")
 axis.legend(loc="lower right")
 figure.savefig(options.output / "tight_sets.png", dpi=90)

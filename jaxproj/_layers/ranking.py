@@ -128,7 +128,7 @@ def _sparsemax(values: Array, mask: Array | None, axis: int) -> Array:
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _select(rows: Rows, f: Simplex, axis: int, kind: str, hard: bool) -> Array:
     return jnp.moveaxis(
-        rows.map(lambda row: _project_scores(row, f, kind, hard), axis), -1, axis
+        rows.map(lambda row, f: _project_scores(row, f, kind, hard), axis, f), -1, axis
     )
 
 

@@ -32,7 +32,8 @@ class Rows(NamedTuple):
 
     @property
     def present(self) -> Array:
-        return jnp.ones(self.values.shape, bool) if self.mask is None else self.mask
+        everywhere = jnp.ones_like(self.values, bool)  # It has the values' sharding.
+        return everywhere if self.mask is None else everywhere & self.mask
 
     def scaled(self, values: Array) -> Array:
         """`values / strength`. A strength that is not positive gives NaN."""
@@ -42,16 +43,16 @@ class Rows(NamedTuple):
         scaled = jnp.where(finite, jnp.where(finite, values, 0) / self.strength, values)
         return jnp.where(self.strength > 0, scaled, jnp.nan)
 
-    def map(self, fn: Callable[["Rows"], Array], axis: int) -> Array:
-        """Applies `fn` to each row, in the working dtype. Its result's axis is last."""
+    def map(self, fn: Callable[..., Array], axis: int, *shared: Any) -> Array:
+        """`fn(row, *shared)` for each row, in the working dtype. Its axis comes last."""
         dtype, shape = working_dtype(self.values.dtype), self.values.shape
-        strength = self.strength.astype(dtype) + jnp.zeros((), dtype)
-        strength = jnp.broadcast_to(strength, (*shape[:axis], 1, *shape[axis + 1 :]))
-        rows = Rows(self.values.astype(dtype), strength, self.mask)
-        rows = jax.tree.map(lambda a: jnp.moveaxis(a, axis, -1), rows)
+        values = self.values.astype(dtype)
         if not shape[axis]:
-            return rows.values.astype(self.values.dtype)
-        return over_batch(fn, len(shape) - 1)(rows).astype(self.values.dtype)
+            return jnp.moveaxis(self.values, axis, -1)
+        column = jnp.zeros_like(lax.slice_in_dim(values, 0, 1, axis=axis))
+        rows = Rows(values, self.strength.astype(dtype) + column, self.mask)
+        rows = jax.tree.map(lambda a: jnp.moveaxis(a, axis, -1), rows)
+        return over_batch(fn, len(shape) - 1, *shared)(rows).astype(self.values.dtype)
 
 
 def check_rows(

@@ -97,7 +97,7 @@ def soft_quantile(
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _soft_quantile(rows: Rows, q: Array, axis: int, kind: str, hard: bool) -> Array:
-    def quantile(row: Rows) -> Array:
+    def quantile(row: Rows, q: Array) -> Array:
         packed = -_descending(row._replace(values=-row.values), kind, hard)
         levels, last = (
             q.ravel().astype(packed.dtype),
@@ -111,7 +111,7 @@ def _soft_quantile(rows: Rows, q: Array, axis: int, kind: str, hard: bool) -> Ar
         between = jnp.where(finite | (share == 0), between, low + high)
         return jnp.where((levels >= 0) & (levels <= 1), between, jnp.nan)
 
-    result = jnp.moveaxis(rows.map(quantile, axis), -1, 0)
+    result = jnp.moveaxis(rows.map(quantile, axis, q), -1, 0)
     return result.reshape(q.shape + result.shape[1:])
 
 

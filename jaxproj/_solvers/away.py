@@ -72,19 +72,20 @@ class Mixture(NamedTuple):
             (descent * direction).sum() / jnp.where(square > 0, square, 1), 0, limit
         )
 
-        # When no slot is free, the new point itself becomes the only atom.
-        home = jnp.argmax(
-            2 * (known & active).astype(jnp.int32) + (~active).astype(jnp.int32)
-        )
-        full = active.all() & ~known.any() & ~retreat
+        # The vertex goes where it already is, or else to the lightest slot.
+        home = jnp.argmin(jnp.where(known & active, -1, self.weights))
         restart = ~self.on_face(vertex, tolerance)[0]
         advanced = self.weights * (1 - step) + jnp.where(slot == home, step, 0)
         retreated = self.weights * (1 + step) - jnp.where(slot == worst, step, 0)
         # A drop step must leave exactly nothing, or the atom comes back to block the next.
         retreated = jnp.where((slot == worst) & (step == limit), 0, retreated)
         weights = jnp.maximum(jnp.where(retreat, retreated, advanced), 0)
-        weights = jnp.where(restart | full, (slot == home).astype(step.dtype), weights)
-        atom = jnp.where(full & ~restart, self.point + step * direction, vertex)
+        weights = jnp.where(restart, (slot == home).astype(step.dtype), weights)
+
+        # If that slot is in use, its atom joins the vertex: the set never overflows.
+        resident = jnp.where(restart | known[home], 0, self.weights[home] * (1 - step))
+        share = resident / jnp.where(resident > 0, resident + step, 1)
+        atom = vertex + share * (self.atoms[home] - vertex)
 
         moves = offered.any()
         writes = moves & (restart | ~retreat)

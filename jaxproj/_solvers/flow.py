@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import sequential_vmap
 
 from .._face import Face
 from .._functions.base import SetFunction
-from .._xla.control import while_loop
+from .._xla.control import by_platform, while_loop
 from .._xla.graphs import spanning_forest
 from .._xla.indexing import iota, total_by
 from . import tools
@@ -28,6 +29,8 @@ _BURST = 8
 # polytope's size, and each further one when the steps have shrunk by the factor.
 _FIRST_TRIGGER = 0.01
 _TRIGGER_FACTOR = 8
+# From this size a CPU solves a batch row by row. In step, all wait for the slowest.
+_ROW_BY_ROW = 32
 
 
 class _Motion(NamedTuple):
@@ -80,72 +83,76 @@ class Flow(EuclideanSolver):
         return split_by_links(face, *_joined(links))
 
     def _project(self, problem: Problem, state: Flows) -> Found:
-        terms, shift = split_into_terms(problem.f)
-        theta, zeros = problem.theta, jnp.zeros_like(problem.theta)
-        degree = sum((t.degree() for t in terms), zeros)
-        descents = [t.descent(theta - shift, problem.tier, degree) for t in terms]
-        forced, eps = opens(problem.tier), jnp.finfo(theta.dtype).eps
-
-        def add_up(flows: Flows) -> Array:
-            return sum(
-                (t.point(flow) for t, flow in zip(terms, flows, strict=True)), zeros
-            )
-
-        def descend(flows: Flows) -> Flows:
-            x = add_up(flows)
-            return tuple(
-                step(flow, x) for step, flow in zip(descents, flows, strict=True)
-            )
-
-        def attempt(last: _Attempt) -> _Attempt:
-            # A proof costs a sort, so wait until the flows have slowed enough for one
-            # to succeed, or until it is cheap beside the steps taken.
-            begun = last.motion.steps
-            patience = begun + (
-                32 + begun // 2 if problem.pivot is not None else 512 + begun
-            )
-            deadline = jnp.minimum(problem.budget, patience)
-            motion = while_loop(
-                lambda m: (
-                    (m.steps < deadline)
-                    & ((m.speed > last.trigger) | (m.steps == begun))
-                ),
-                lambda m: _burst(descend, m, problem.budget),
-                last.motion,
-            )
-            point = add_up(motion.flows) + shift
-            order = tools.restricted_order(problem.tier, theta - point)
-            vertex = problem.vertex(order)
-            relaxed = tools.relax(theta, vertex, order, forced, problem.tolerance / 4)
-            point = _routed(problem, terms, motion.flows, point, relaxed)
-            # The order is no finer than the rounding of θ − x.
-            done = ~problem.unsettled(point, relaxed.x, 2 * eps * abs(theta)).any()
-            trigger = motion.speed / _TRIGGER_FACTOR
-            return _Attempt(motion, trigger, point, order, vertex, relaxed, done)
-
-        flows = jax.tree.map(lambda flow: jnp.where(jnp.isfinite(flow), flow, 0), state)
-        motion = _Motion(flows, flows, zeros[0], jnp.int32(0), zeros[0])
-        relaxed, no = tools.Relaxed(zeros, problem.tier), jnp.array(False)
-        start = _Attempt(
-            motion,
-            _FIRST_TRIGGER * problem.scale / len(theta) ** 0.5,
-            zeros,
-            iota(len(theta)),
-            zeros,
-            relaxed,
-            no,
-        )
-        end = while_loop(
-            lambda a: ~a.done & (a.motion.steps < problem.budget), attempt, start
+        if problem.f.n < _ROW_BY_ROW:
+            return _iterate(problem, state)
+        return by_platform(
+            problem, state, serial=sequential_vmap(_iterate), parallel=_iterate
         )
 
-        pooled = tools.tighten(end.relaxed, end.vertex)
-        x, gap = (
-            problem.answer(end.point, pooled, end.done),
-            abs(pooled - end.point).max(),
+
+@jax.jit
+def _iterate(problem: Problem, state: Flows) -> Found:
+    terms, shift = split_into_terms(problem.f)
+    theta, zeros = problem.theta, jnp.zeros_like(problem.theta)
+    degree = sum((t.degree() for t in terms), zeros)
+    descents = [t.descent(theta - shift, problem.tier, degree) for t in terms]
+    forced, eps = opens(problem.tier), jnp.finfo(theta.dtype).eps
+
+    def add_up(flows: Flows) -> Array:
+        return sum((t.point(flow) for t, flow in zip(terms, flows, strict=True)), zeros)
+
+    def descend(flows: Flows) -> Flows:
+        x = add_up(flows)
+        return tuple(step(flow, x) for step, flow in zip(descents, flows, strict=True))
+
+    def attempt(last: _Attempt) -> _Attempt:
+        # A proof costs a sort, so wait until the flows have slowed enough for one
+        # to succeed, or until it is cheap beside the steps taken.
+        begun = last.motion.steps
+        patience = begun + (
+            32 + begun // 2 if problem.pivot is not None else 512 + begun
         )
-        face = Face(end.order, end.relaxed.head)
-        return Found(x, face, gap, end.motion.steps, end.done, end.motion.flows)
+        deadline = jnp.minimum(problem.budget, patience)
+        motion = while_loop(
+            lambda m: (
+                (m.steps < deadline) & ((m.speed > last.trigger) | (m.steps == begun))
+            ),
+            lambda m: _burst(descend, m, problem.budget),
+            last.motion,
+        )
+        point = add_up(motion.flows) + shift
+        order = tools.restricted_order(problem.tier, theta - point)
+        vertex = problem.vertex(order)
+        relaxed = tools.relax(theta, vertex, order, forced, problem.tolerance / 4)
+        point = _routed(problem, terms, motion.flows, point, relaxed)
+        # The order is no finer than the rounding of θ − x.
+        done = ~problem.unsettled(point, relaxed.x, 2 * eps * abs(theta)).any()
+        trigger = motion.speed / _TRIGGER_FACTOR
+        return _Attempt(motion, trigger, point, order, vertex, relaxed, done)
+
+    flows = jax.tree.map(lambda flow: jnp.where(jnp.isfinite(flow), flow, 0), state)
+    motion = _Motion(flows, flows, zeros[0], jnp.int32(0), zeros[0])
+    relaxed, no = tools.Relaxed(zeros, problem.tier), jnp.array(False)
+    start = _Attempt(
+        motion,
+        _FIRST_TRIGGER * problem.scale / len(theta) ** 0.5,
+        zeros,
+        iota(len(theta)),
+        zeros,
+        relaxed,
+        no,
+    )
+    end = while_loop(
+        lambda a: ~a.done & (a.motion.steps < problem.budget), attempt, start
+    )
+
+    pooled = tools.tighten(end.relaxed, end.vertex)
+    x, gap = (
+        problem.answer(end.point, pooled, end.done),
+        abs(pooled - end.point).max(),
+    )
+    face = Face(end.order, end.relaxed.head)
+    return Found(x, face, gap, end.motion.steps, end.done, end.motion.flows)
 
 
 def _routed(

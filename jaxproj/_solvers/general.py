@@ -13,7 +13,7 @@ from .._face import Blocks, Face
 from .._functions.base import SetFunction
 from .._isotonic import fit_chain
 from .._mirrors import Euclidean, Mirror
-from .._xla.control import vary, while_loop
+from .._xla.control import when, while_loop
 from .._xla.indexing import iota, least_by, take, unsort
 from .._xla.runs import changes, first_positions
 from .._xla.sorting import argsort
@@ -41,7 +41,8 @@ class Problem(NamedTuple):
     pivot: Array | None = None  # If given, only the signs of x − pivot matter.
 
     def vertex(self, order: Array) -> Array:
-        return self.f.marginals(order).astype(self.theta.dtype)
+        # f may close over arrays that are being differentiated.
+        return lax.stop_gradient(self.f.marginals(order)).astype(self.theta.dtype)
 
     def unsettled(self, feasible: Array, relaxed: Array, slack: Any = 0) -> Array:
         """Where a feasible point is still too far from the relaxed one to prove it."""
@@ -207,6 +208,7 @@ def survey(f: SetFunction, dtype: np.dtype) -> tuple[Array, Array, Array]:
     """
     orders = jnp.stack([iota(f.n), iota(f.n)[::-1]])
     first, second = lax.map(lambda order: f.marginals(order).astype(dtype), orders)
+    first, second = lax.stop_gradient((first, second))
     scale = jnp.maximum(abs(first), abs(second)).max()
     slack = 1e-3 * (abs(first) + abs(second)).sum()
     sound = jnp.isfinite(scale) & (jnp.cumsum(first - second).min() >= -slack)
@@ -233,10 +235,7 @@ def centred(problem: Problem, reach: Array) -> Problem:
         starts = changes(take(tier, order)) | (jnp.roll(ordered, 1) - ordered > reach)
         return unsort(first_positions(starts), order)
 
-    def keep() -> Array:
-        return vary(tier, like=cut)
-
-    tier = lax.cond(theta.max() - theta.min() > 4 * reach, cut, keep)
+    tier = when(theta.max() - theta.min() > 4 * reach, cut, tier)
     # Taking off the element nearest to 0 is exact where it matters: far from 0.
     low, high = least_by(theta, tier), -least_by(-theta, tier)
     return problem._replace(theta=theta - jnp.clip(0, low, high), tier=tier)

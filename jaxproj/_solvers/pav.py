@@ -51,9 +51,10 @@ class PAV(Solver):
         if _shifts(f):
             return _ShiftedPAV()._solve(row, state)
         if type(f) is Simplex and type(row.mirror) in (Euclidean, KL):
+            row = vary(row, like=lambda: row)
             x, face, blocks = lax.cond(
                 f.k <= 1,
-                lambda: vary(project_on_simplex(row, f.k), like=lambda: row),
+                lambda: vary(project_on_simplex(row), like=lambda: row),
                 lambda: vary(_sort_and_pool(row), like=lambda: row),
             )
         else:

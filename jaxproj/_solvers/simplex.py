@@ -1,9 +1,12 @@
 """The simplex needs no sort: one threshold decides it."""
 
+from typing import cast
+
 import jax.numpy as jnp
 from jax import Array
 
 from .._face import Blocks, Face
+from .._functions.cardinality import Simplex
 from .._mirrors import Euclidean
 from .._xla.control import by_platform, over_rows, while_loop
 from .._xla.indexing import iota, unsort
@@ -14,9 +17,9 @@ from .base import Row
 _SHORT_ROW = 32
 
 
-def project_on_simplex(row: Row, mass: Array) -> tuple[Array, Face, Blocks]:
-    """Sparsemax or softmax, scaled to `mass`, with the face and labels for its blocks."""
-    theta, n = row.theta, len(row.theta)
+def project_on_simplex(row: Row) -> tuple[Array, Face, Blocks]:
+    """Sparsemax or softmax, scaled to k, with the face and labels for its blocks."""
+    theta, n, mass = row.theta, len(row.theta), cast(Simplex, row.f).k
     present = jnp.ones(n, bool) if row.mask is None else row.mask
     scores = jnp.where(present, theta, -jnp.inf)
     below_top = jnp.where(present, theta - scores.max(), -jnp.inf)

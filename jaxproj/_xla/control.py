@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.sharding import NamedSharding, PartitionSpec
 
 T = TypeVar("T")
 
@@ -14,6 +15,12 @@ T = TypeVar("T")
 def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`, with a carry that may start from constants in `shard_map`."""
     return lax.while_loop(unfinished, step, vary(start, like=lambda: step(start)))
+
+
+def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """A `lax.cond` that, under `vmap`, still skips the work if no row needs it."""
+    start = (condition, otherwise)
+    return while_loop(lambda c: c[0], lambda c: (~c[0], compute()), start)[1]
 
 
 def vary(tree: T, like: Callable[[], Any]) -> T:
@@ -39,11 +46,30 @@ def where_tree(condition: Array, new: T, old: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
-def over_batch(fn: Callable[..., T], batch_axes: int) -> Callable[..., T]:
-    """Maps over leading axes one by one, because a reshape would undo a sharding."""
-    for _ in range(batch_axes):
-        fn = jax.vmap(fn)
-    return fn
+def over_batch(fn: Callable[..., T], batch_axes: int, *shared: Any) -> Callable[..., T]:
+    """Maps `fn(*rows, *shared)` over the leading axes of `rows`."""
+
+    def run(rows: Any, shared: Any) -> T:
+        def one(*row: Any) -> T:
+            return fn(*row, *shared)
+
+        for _ in range(batch_axes):  # One by one: a reshape would undo a sharding.
+            one = jax.vmap(one)
+        return one(*rows)
+
+    def mapped(*rows: Any) -> T:
+        sharding = jax.typeof(jax.tree.leaves(rows)[0]).sharding
+        if not any(sharding.spec):
+            if not jax.sharding.get_abstract_mesh().explicit_axes:
+                return run(rows, shared)
+            # An outer `vmap` may hide a sharded axis, which our gathers cannot type.
+            return jax.sharding.auto_axes(run, out_sharding=PartitionSpec())(rows, shared)
+        # The sharding is explicit, so each device can run its own loops on its own rows.
+        mesh, specs = sharding.mesh, (PartitionSpec(*sharding.spec[:batch_axes]), PartitionSpec())
+        rows = jax.sharding.reshard(rows, NamedSharding(mesh, specs[0]))
+        return jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=specs[0])(rows, shared)
+
+    return mapped
 
 
 def by_platform(*args: Any, serial: Callable[..., T], parallel: Callable[..., T]) -> T:

@@ -19,10 +19,16 @@ def test_values_marginals_and_greedy_follow_the_definition(name):
     f, table = zoo.FAMILIES[name].f, zoo.FAMILIES[name].table()
     order, c = RNG.permutation(zoo.N), RNG.normal(size=zoo.N)
     values, marginals, best = jax.jit(
-        lambda f: (jax.vmap(f)(reference.subsets(zoo.N)), f.marginals(order), f.greedy(c))
+        lambda f: (
+            jax.vmap(f)(reference.subsets(zoo.N)),
+            f.marginals(order),
+            f.greedy(c),
+        )
     )(f)
     assert_allclose(values, table, atol=1e-12)
-    assert_allclose(marginals[order], np.diff(table[np.cumsum([0, *1 << order])]), atol=1e-12)
+    assert_allclose(
+        marginals[order], np.diff(table[np.cumsum([0, *1 << order])]), atol=1e-12
+    )
     assert_allclose(best @ c, (reference.vertices(table) @ c).max())
     assert not f.is_integral() or (table == table.round()).all()
     with pytest.raises(dataclasses.FrozenInstanceError):
@@ -43,7 +49,10 @@ def test_greedy_maximises():
         (lambda: jp.TruncatedPermutahedron(3, -1), "`k` must be in"),
         (lambda: jp.Cardinality([1, np.nan]), "`weights` must be finite"),
         (lambda: jp.Cut(2, [(0, 2)]), "`edges` must hold nodes"),
-        (lambda: jp.Cut(2, [(0, 1)], [-1]), "`capacities` must be finite and at least 0"),
+        (
+            lambda: jp.Cut(2, [(0, 1)], [-1]),
+            "`capacities` must be finite and at least 0",
+        ),
         (lambda: jp.Cut(2, [(0, 1)], [1, 2]), "`capacities` must broadcast"),
         (lambda: jp.Cut(2, [(0.0, 1.0)]), "`edges` must hold integers"),
         (lambda: jp.Cut(3, [(0, 1, 2)]), r"`edges` must have shape \(m, 2\)"),
@@ -86,14 +95,18 @@ def test_a_networkx_cut_takes_any_labels_loops_and_isolated_nodes(kind):
         edges = nx.edge_boundary(graph, inside, data="capacity", default=1)
         return sum(edge[-1] for edge in edges)
 
-    assert_allclose(jax.vmap(jp.Cut.from_networkx(graph))(masks), list(map(leaving, masks)))
+    assert_allclose(
+        jax.vmap(jp.Cut.from_networkx(graph))(masks), list(map(leaving, masks))
+    )
 
 
 def test_greedy_on_forests_is_a_maximum_spanning_forest(platform):
     graph = nx.relabel_nodes(nx.gnm_random_graph(60, 90, seed=0), str)
     f, weights = jp.Forests.from_networkx(graph), RNG.random((3, 90))
     for row, tree in zip(weights, jax.vmap(f.greedy)(weights), strict=True):
-        nx.set_edge_attributes(graph, dict(zip(graph.edges, row, strict=True)), "weight")
+        nx.set_edge_attributes(
+            graph, dict(zip(graph.edges, row, strict=True)), "weight"
+        )
         assert_allclose(tree @ row, nx.maximum_spanning_tree(graph).size("weight"))
 
 
@@ -103,7 +116,13 @@ def test_forests_take_loops_and_sparse_node_numbers():
 
 
 @pytest.mark.parametrize(
-    "f", [jp.Cut(3, []), jp.Cut(3, [(0, 1)], 0), jp.Coverage(np.zeros((3, 0))), jp.Forests([])]
+    "f",
+    [
+        jp.Cut(3, []),
+        jp.Cut(3, [(0, 1)], 0),
+        jp.Coverage(np.zeros((3, 0))),
+        jp.Forests([]),
+    ],
 )
 def test_an_empty_structure_projects_to_zero(f):
     x, pull_back = jax.vjp(lambda y: jp.project(y, f), jnp.arange(f.n) * 1.0)
@@ -122,7 +141,9 @@ def test_dense_sparse_and_traced_incidence_agree():
 
 def test_one_full_column_does_not_pad_all_the_others():
     incidence = scipy.sparse.hstack([np.ones((5000, 1)), scipy.sparse.eye(5000)])
-    assert sum(a.size for a in jax.tree.leaves(jp.Coverage(incidence))) < 5 * incidence.nnz
+    assert (
+        sum(a.size for a in jax.tree.leaves(jp.Coverage(incidence))) < 5 * incidence.nnz
+    )
 
 
 class Plain(jp.SetFunction):
@@ -146,12 +167,16 @@ class Registered(jp.SetFunction):
 @pytest.mark.parametrize("kind", [Plain, Registered])
 def test_a_users_subclass_is_a_pytree_that_projects(kind):
     project = jax.vmap(lambda f: jp.project(jnp.array([4.8, 4.6, 2.7]), f))
-    assert_allclose(project(kind(jnp.array([1.0, 2.0]))), [[0.6, 0.4, 0], [1.1, 0.9, 0]])
+    assert_allclose(
+        project(kind(jnp.array([1.0, 2.0]))), [[0.6, 0.4, 0], [1.1, 0.9, 0]]
+    )
 
 
 def test_an_oracle_needs_far_less_than_quadratic_memory():
     n = 4096
-    f = jp.Oracle(lambda mask, w: jnp.sqrt(1 + jnp.sort(mask * w).sum()), n, (jnp.ones(n),))
+    f = jp.Oracle(
+        lambda mask, w: jnp.sqrt(1 + jnp.sort(mask * w).sum()), n, (jnp.ones(n),)
+    )
     gradient = jax.jit(jax.grad(lambda f: f.marginals(jnp.arange(n))[5]))
     assert gradient.lower(f).compile().memory_analysis().temp_size_in_bytes < n * n
 

@@ -67,7 +67,9 @@ def brute(name, values, strength):
     sizes, ranks = reference.subsets(n).sum(axis=1), np.arange(n, 0, -1.0)
 
     def project(theta, weights):
-        return reference.project(theta, np.r_[0, np.sort(weights)[::-1].cumsum()][sizes], mirror)
+        return reference.project(
+            theta, np.r_[0, np.sort(weights)[::-1].cumsum()][sizes], mirror
+        )
 
     if not n:
         return values
@@ -95,25 +97,35 @@ OPERATORS = {
 def test_masked_values_and_gradients_match_the_definition(name, platform):
     values, where = RNG.normal(size=(6, 9)) * 2, RNG.random((6, 9)) < 0.75
     where[:, 0], where[:, 1] = False, True
-    values[~where], g, direction = np.nan, RNG.normal(size=(6, 9)), RNG.normal(size=(6, 9))
+    values[~where], g, direction = (
+        np.nan,
+        RNG.normal(size=(6, 9)),
+        RNG.normal(size=(6, 9)),
+    )
 
     def expected(t):
         result = np.zeros((9, 6))
-        for out, row, keep in zip(result, (values + t * direction).T, where.T, strict=True):
+        for out, row, keep in zip(
+            result, (values + t * direction).T, where.T, strict=True
+        ):
             out[keep] = brute(name, row[keep], 1.3 + t)
         return result.T
 
     @jax.jit
     def run(values, strength):
         operator = P(OPERATORS[name], axis=0, where=where)
-        x, back = jax.vjp(lambda v, s: operator(v, regularization_strength=s), values, strength)
+        x, back = jax.vjp(
+            lambda v, s: operator(v, regularization_strength=s), values, strength
+        )
         return x, *back(g)
 
     x, values_bar, strength_bar = run(values, 1.3)
     assert_allclose(x, expected(0), atol=1e-9)
     assert not values_bar[~where].any()
     slope = (reference.slope(expected, 0, 1) * g).sum()
-    assert (values_bar * direction).sum() + strength_bar == pytest.approx(slope, abs=1e-6)
+    assert (values_bar * direction).sum() + strength_bar == pytest.approx(
+        slope, abs=1e-6
+    )
 
 
 @pytest.mark.parametrize(
@@ -127,11 +139,15 @@ def test_masked_values_and_gradients_match_the_definition(name, platform):
 def test_straight_through_gives_hard_values_and_soft_gradients(operator, hard):
     values, soft = jnp.array([0.3, 0.1, 0.2]), P(operator, regularization_strength=20.0)
     assert_array_equal(soft(values, straight_through=True), hard)
-    assert_allclose(jax.jacrev(P(soft, straight_through=True))(values), jax.jacrev(soft)(values))
+    assert_allclose(
+        jax.jacrev(P(soft, straight_through=True))(values), jax.jacrev(soft)(values)
+    )
 
 
 @pytest.mark.parametrize("strength", [0, -1.0, np.nan])
-@pytest.mark.parametrize("operator", [jp.soft_rank, jp.soft_sort, P(jp.soft_quantile, q=0.5)])
+@pytest.mark.parametrize(
+    "operator", [jp.soft_rank, jp.soft_sort, P(jp.soft_quantile, q=0.5)]
+)
 def test_a_strength_that_is_not_positive_is_refused_or_nan(operator, strength):
     with pytest.raises(ValueError, match="`regularization_strength` must be positive"):
         operator([1, 2], regularization_strength=strength)
@@ -152,7 +168,9 @@ def test_operators_take_empty_batches_half_precision_and_nan(operator):
 
 def test_hard_quantiles_are_numpys():
     values, where, q = RNG.normal(size=(7, 3)), RNG.random((7, 3)) < 0.8, [0, 0.3, 1]
-    result = jp.soft_quantile(values, q, regularization_strength=1e-3, axis=0, where=where)
+    result = jp.soft_quantile(
+        values, q, regularization_strength=1e-3, axis=0, where=where
+    )
     assert_allclose(result, np.nanquantile(np.where(where, values, np.nan), q, axis=0))
     with pytest.raises(ValueError, match="`q` must be in"):
         jp.soft_quantile(values, 1.5)
@@ -160,26 +178,40 @@ def test_hard_quantiles_are_numpys():
 
 @pytest.mark.parametrize("increasing", [True, False])
 def test_weighted_isotonic_regression_is_scipys(increasing, platform):
-    z, direction, g = RNG.uniform(0.1, 3, (2, 40)), RNG.normal(size=(2, 40)), RNG.normal(size=40)
+    z, direction, g = (
+        RNG.uniform(0.1, 3, (2, 40)),
+        RNG.normal(size=(2, 40)),
+        RNG.normal(size=40),
+    )
     where = RNG.random(40) < 0.8
 
     def expected(z):
         result, (values, weights) = np.zeros(40), z[:, where]
-        fit = scipy.optimize.isotonic_regression(values, weights=weights, increasing=increasing)
+        fit = scipy.optimize.isotonic_regression(
+            values, weights=weights, increasing=increasing
+        )
         result[where] = fit.x
         return result
 
     fit = P(jp.isotonic_regression, increasing=increasing, where=where)
     x, pull_back = jax.vjp(lambda z: fit(z[0], weights=z[1]), z)
     assert_allclose(x, expected(z))
-    assert_allclose((pull_back(g)[0] * direction).sum(), reference.slope(expected, z, direction) @ g, atol=1e-7)
+    assert_allclose(
+        (pull_back(g)[0] * direction).sum(),
+        reference.slope(expected, z, direction) @ g,
+        atol=1e-7,
+    )
 
 
 def test_the_kl_fenchel_young_loss_on_the_simplex_is_cross_entropy():
     scores, target = jnp.array([[1.0, -INF, 0.3], [900, 0, -900]]), jnp.eye(3)[::2]
     loss = P(jp.fenchel_young_loss, target=target, f=jp.Simplex(3), mirror=jp.KL())
-    assert_allclose(loss(scores), optax.losses.safe_softmax_cross_entropy(scores, target))
-    assert_allclose(jax.grad(lambda s: loss(s).sum())(scores), jax.nn.softmax(scores) - target)
+    assert_allclose(
+        loss(scores), optax.losses.safe_softmax_cross_entropy(scores, target)
+    )
+    assert_allclose(
+        jax.grad(lambda s: loss(s).sum())(scores), jax.nn.softmax(scores) - target
+    )
 
 
 def test_the_fenchel_young_gradient_is_the_projection_less_the_target():
@@ -187,7 +219,9 @@ def test_the_fenchel_young_gradient_is_the_projection_less_the_target():
     target, x = family.f.greedy(-scores), reference.project(scores, family.table())
     loss, gradient = jax.value_and_grad(jp.fenchel_young_loss)(scores, target, family.f)
     assert_allclose(gradient, x - target, atol=1e-9)
-    assert_allclose(loss, (((target - scores) ** 2).sum() - ((x - scores) ** 2).sum()) / 2)
+    assert_allclose(
+        loss, (((target - scores) ** 2).sum() - ((x - scores) ** 2).sum()) / 2
+    )
 
 
 def test_the_hard_spearman_loss_is_scipys_and_constant_scores_can_learn():

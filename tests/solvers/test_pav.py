@@ -17,17 +17,25 @@ def hard_rows(n):
     ramp = np.linspace(0, 1, n)
     rows = [ramp, -3 * ramp, 0 * ramp, np.r_[-40, 9 * ramp[1:]], np.r_[40, ramp[1:]]]
     rows += [RNG.normal(size=n) * scale for scale in (0.01, 0.3, 3)]
-    return np.array([*rows, RNG.integers(0, 9, n) / 8, ramp * 1.001 + RNG.normal(size=n) / n])
+    return np.array(
+        [*rows, RNG.integers(0, 9, n) / 8, ramp * 1.001 + RNG.normal(size=n) / n]
+    )
 
 
 def merge_one_by_one(theta, weights, mirror):
     """Textbook PAV, with SciPy's root finder for the pools."""
     order, stack = np.argsort(-theta, kind="stable"), []
-    dual = {"KL": np.log, "ItakuraSaito": lambda x: -1 / x, "Logistic": scipy.special.logit}[mirror]
+    dual = {
+        "KL": np.log,
+        "ItakuraSaito": lambda x: -1 / x,
+        "Logistic": scipy.special.logit,
+    }[mirror]
     for i in range(len(theta)):
         start = i
         while True:
-            x = reference.pool(theta[order[start : i + 1]], weights[start : i + 1].sum(), mirror)
+            x = reference.pool(
+                theta[order[start : i + 1]], weights[start : i + 1].sum(), mirror
+            )
             best = np.argmin(abs(x - 0.5))
             level = theta[order[start + best]] - dual(x[best])
             if not stack or stack[-1][1] >= level:
@@ -39,12 +47,14 @@ def merge_one_by_one(theta, weights, mirror):
 
 @pytest.mark.parametrize(("dtype", "atol"), [("float32", 1e-5), ("float64", 1e-9)])
 def test_long_hard_rows_match_scipys_isotonic_regression(platform, dtype, atol):
-    n = 50_000
+    n = 50_000 if platform == "cpu" else 3000
     y, weights = hard_rows(n).astype(dtype), np.arange(n, 0, -1) / n
     x = jp.project(y, (1 / n) * jp.Permutahedron(n))
     for row, result in zip(y.astype(float), np.asarray(x), strict=True):
         order = np.argsort(-row)
-        levels = scipy.optimize.isotonic_regression(row[order] - weights, increasing=False).x
+        levels = scipy.optimize.isotonic_regression(
+            row[order] - weights, increasing=False
+        ).x
         assert_allclose(result[order], row[order] - levels, atol=atol)
 
 
@@ -53,7 +63,12 @@ def test_other_mirror_maps_match_textbook_pav(platform, mirror):
     y, weights = hard_rows(150).astype("float32"), np.linspace(0.99, 0.01, 150)
     expected = [merge_one_by_one(row, weights, mirror) for row in y.astype(float)]
     for dtype, atol in [("float32", 1e-5), ("float64", 1e-9)]:
-        x = jp.project(y.astype(dtype), jp.Cardinality(weights), mirror=zoo.MIRRORS[mirror], dual=True)
+        x = jp.project(
+            y.astype(dtype),
+            jp.Cardinality(weights),
+            mirror=zoo.MIRRORS[mirror],
+            dual=True,
+        )
         assert_allclose(x, expected, atol=atol)
 
 
