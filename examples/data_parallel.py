@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-import optax
 from common import arguments, save
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P

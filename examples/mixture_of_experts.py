@@ -68,7 +68,8 @@ for axis, (name, router) in zip(
     loads = gates.reshape(-1, 3, 4).sum(axis=2)
     print(
         f"Held-out accuracy, {name}: {(logits.argmax(axis=1) == y_test).mean():.3f}, with "
-        f"{(gates > 0).sum(axis=1).mean():.1f} experts an image and a group load of at most {loads.max():.2f}"
+        f"{(gates > 0).sum(axis=1).mean():.1f} experts an image "
+        f"and a group load of at most {loads.max():.2f}"
     )
     picture = axis.imshow(
         [gates[y_test == digit].mean(axis=0) for digit in range(10)], vmin=0, vmax=2

@@ -30,7 +30,8 @@ noisy = clean + 0.1 * np.random.default_rng(0).normal(size=len(clean))
 chain = jp.Cut(len(clean), [(i, i + 1) for i in range(len(clean) - 1)], 0.15)
 denoised = noisy - jp.project(noisy, chain)
 print(
-    f"RMS error of a photograph's row: {np.std(noisy - clean):.3f} noisy, {np.std(denoised - clean):.3f} denoised"
+    f"RMS error of a photograph's row: {np.std(noisy - clean):.3f} noisy, "
+    f"{np.std(denoised - clean):.3f} denoised"
 )
 axes[1].plot(noisy, color="0.8")
 axes[1].plot(denoised)
@@ -41,11 +42,12 @@ train, test = slice(0, 300), slice(300, None)
 
 
 def loss(weights: jax.Array, key: jax.Array) -> jax.Array:
-    predicted = features[train] @ weights
-    return jp.spearman_loss(predicted, progression[train], regularization_strength=0.01)
+    # Standardised, so that the model cannot make the ranks hard by growing its weights.
+    predicted = jax.nn.standardize(features[train] @ weights)
+    return jp.spearman_loss(predicted, progression[train], regularization_strength=0.02)
 
 
-weights = fit(loss, jnp.zeros(10), 20 if options.small else 300, 0.02, "Spearman")
+weights = fit(loss, jnp.ones(10), 20 if options.small else 300, 0.02, "Spearman")
 baseline = np.linalg.lstsq(
     features[train], progression[train] - progression[train].mean()
 )[0]

@@ -43,7 +43,8 @@ def train(name: str, criterion: Callable[..., jax.Array]) -> jax.Array:
     )
     place = (scores > scores[np.arange(len(y_test)), y_test][:, None]).sum(axis=1)
     print(
-        f"Held-out accuracy, {name}: top-1 {(place < 1).mean():.3f}, top-{K} {(place < K).mean():.3f}"
+        f"Held-out accuracy, {name}: top-1 {(place < 1).mean():.3f}, "
+        f"top-{K} {(place < K).mean():.3f}"
     )
     return scores
 

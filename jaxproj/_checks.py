@@ -52,8 +52,7 @@ def as_floats(name: str, value: Any, shape: Shape | None = None) -> Array:
         raise TypeError(f"`{name}` must be real, got dtype {array.dtype}.")
     if jnp.issubdtype(array.dtype, jnp.floating):
         return array
-    with jax.ensure_compile_time_eval():
-        return array.astype(default_float())
+    return _converted(array, default_float())
 
 
 def as_indices(name: str, value: Any, shape: Shape) -> Array:
@@ -61,8 +60,14 @@ def as_indices(name: str, value: Any, shape: Shape) -> Array:
     array = as_array(name, value, shape)
     if array.size and not jnp.issubdtype(array.dtype, jnp.integer):
         raise TypeError(f"`{name}` must hold integers, got dtype {array.dtype}.")
-    with jax.ensure_compile_time_eval():
-        return array.astype(jnp.int32)
+    return _converted(array, np.int32)
+
+
+def _converted(array: Array, dtype: DTypeLike) -> Array:
+    """`astype`, but what is concrete stays so under `jit`, and can still be checked."""
+    if array.dtype == dtype or not is_concrete(array):
+        return array.astype(dtype)
+    return as_array("array", np.asarray(array).astype(dtype))
 
 
 def as_size(name: str, value: Any, minimum: int = 0) -> int:

@@ -1,6 +1,5 @@
 """A row's fault, as a status and as an error message."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 

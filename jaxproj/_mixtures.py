@@ -151,7 +151,7 @@ def _sample(key: Array, x: Array, f: SetFunction) -> Array:
         rows, f = _prepare(x, f)
         coins = jax.random.uniform(key, x.shape, rows.dtype)
         draw = over_batch(
-            lambda *args: _swap_at_random(*args, x.dtype), x.ndim - 1, f
+            lambda row, coin, f: _swap_at_random(row, coin, f, x.dtype), x.ndim - 1, f
         )
         return draw(rows, coins).astype(x.dtype)
     vertices, weights = _decompose(x, f)

@@ -152,14 +152,13 @@ def _kind(f: SetFunction, path: Any, leaf: Any) -> str | None:
     """How the leaf at `path` is learned, which the function that holds it decides."""
     if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
         return None
-    node: Any = f
-    for key in path:
-        node = (
-            getattr(node, key.name)
-            if hasattr(key, "name")
-            else node[getattr(key, "idx", getattr(key, "key", None))]
-        )
-        f = node if isinstance(node, SetFunction) else f
+
+    def is_inner(node: Any) -> bool:
+        return node is not f and isinstance(node, SetFunction)
+
+    for prefix, node in jax.tree.leaves_with_path(f, is_inner):
+        if is_inner(node) and path[: len(prefix)] == prefix:
+            return _kind(node, path[len(prefix) :], leaf)
     return next(
         (kind for kind, types in _FAMILIES.items() if isinstance(f, types)), "real"
     )

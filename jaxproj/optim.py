@@ -35,7 +35,7 @@ class ProjectionState(NamedTuple):
         warm_start: The solver's state.
     """
 
-    count: Array
+    count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
     failures: Array
     status: Any
     steps: Any

@@ -111,7 +111,8 @@ def report(
 
     print(f"\na = {a}; the paper's figures are in brackets\n")
     print(
-        "| method | iterations | time | regret | regret, fixed point | steps a round | distance from exact |"
+        "| method | iterations | time | regret | regret, fixed point "
+        "| steps a round | distance from exact |"
     )
     print("| --- " * 7 + "|")
     for row, name in enumerate(runs[0]):

@@ -62,5 +62,5 @@ for (name, paper), share in zip(PAPER.items(), shares.swapaxes(0, 1), strict=Tru
         f"| {name} | {share[:, -1].mean():.1%} | {low[-1]:.1%} to {high[-1]:.1%} | {paper} |"
     )
 axis.set(xlabel="points projected", ylabel="share of tight sets, with the 15–85% band")
-axis.legend(loc="lower right")
+axis.legend(loc="center right")
 figure.savefig(options.output / "tight_sets.png", dpi=90)

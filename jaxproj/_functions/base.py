@@ -109,11 +109,10 @@ class SetFunction(Pytree):
 
     def _validate(self) -> None:
         if is_concrete(self):
-            # On NumPy arrays, most checks need no compilation.
-            with jax.ensure_compile_time_eval():
-                for holds, message in jax.tree.map(np.asarray, self)._requirements():
-                    if not np.all(holds):
-                        raise ValueError(f"{type(self).__name__}: {message}.")
+            # On NumPy arrays the checks run at once, even inside a trace.
+            for holds, message in jax.tree.map(np.asarray, self)._requirements():
+                if not np.all(holds):
+                    raise ValueError(f"{type(self).__name__}: {message}.")
 
     def _as_mask(self, mask: Values) -> Array:
         if as_array("mask", mask).ndim == 0:

@@ -3,12 +3,11 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Values, as_floats, as_size, broadcast, check_choice, is_concrete
+from .._checks import Values, as_floats, as_size, check_choice, is_concrete
 from .._xla.indexing import sum_by, take
 from .base import Requirements, SetFunction, all_integers, non_negative
 from .edges import as_edges, networkx_edges
@@ -43,8 +42,12 @@ class Cut(SetFunction):
         check_choice("directed", directed, (False, True))
         n, edges = as_size("n", n, 1), as_edges(edges)
         capacities = as_floats("capacities", 1.0 if capacities is None else capacities)
-        with jax.ensure_compile_time_eval():
-            capacities = broadcast("capacities", capacities, (len(edges),))
+        if capacities.ndim == 0:
+            repeat = np.full if is_concrete(capacities) else jnp.full
+            capacities = as_floats(
+                "capacities", repeat(len(edges), capacities, capacities.dtype)
+            )
+        capacities = as_floats("capacities", capacities, (len(edges),))
         self._set(n=n, edges=edges, capacities=capacities, directed=bool(directed))
         self._set(_strides=_grid_strides(n, edges))
         self._validate()
@@ -79,7 +82,7 @@ class Cut(SetFunction):
         yield non_negative("capacities", self.capacities)
         if self.strides:
             gaps = abs(self.edges[:, 0] - self.edges[:, 1])
-            on_grid = jnp.isin(gaps, np.array((0, *self.strides), np.int32))
+            on_grid = (gaps[:, None] == np.array([[0, *self.strides]], np.int32)).any(1)
             yield on_grid, "`edges` was replaced in place; build a new Cut instead"
 
     @property

@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._checks import Values, as_floats
@@ -34,6 +35,15 @@ class LogDet(SetFunction):
         skew = abs(self.kernel - self.kernel.T)
         yield skew <= 1e-3 * abs(self.kernel).max(), "`kernel` must be symmetric"
         yield (
-            jnp.diagonal(jnp.linalg.cholesky(self.kernel)) > 0,
+            _is_definite(self.kernel),
             "`kernel` must be positive definite; add a multiple of the identity",
         )
+
+
+def _is_definite(kernel: Array | np.ndarray) -> Array | bool:
+    if not isinstance(kernel, np.ndarray):
+        return (jnp.diagonal(jnp.linalg.cholesky(kernel)) > 0).all()
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(kernel.astype(float))).all())
+    except np.linalg.LinAlgError:
+        return False

@@ -16,7 +16,7 @@ from .._xla.indexing import iota, peek, poke, take, unsort
 
 # Two independent streams in one loop hide each other's latency. Older compilers are
 # slower with two.
-_INTERLEAVE = jax.version.__version_info__ >= (0, 11)
+_INTERLEAVE = jax.__version_info__ >= (0, 11)
 
 
 class MeanPool(NamedTuple):

@@ -34,7 +34,9 @@ def lovasz_extension(w: Values, f: SetFunction, *, axis: int = -1) -> Array:
 @functools.partial(jax.jit, static_argnums=2)
 def _lovasz_extension(w: Array, f: SetFunction, axis: int) -> Array:
     rows = jnp.moveaxis(w, axis, -1).astype(working_dtype(w.dtype))
-    vertices = over_batch(lambda row, f: f.greedy(row), w.ndim - 1, f)(rows).astype(rows.dtype)
+    vertices = over_batch(lambda row, f: f.greedy(row), w.ndim - 1, f)(rows).astype(
+        rows.dtype
+    )
     return jnp.where(f._is_valid(), (rows * vertices).sum(-1), jnp.nan).astype(w.dtype)
 
 

@@ -167,6 +167,12 @@ class AdaptiveAFW(EuclideanSolver):
         if not self.reuse:
             active = active._replace(point=jnp.zeros_like(active.point))
         elif self._guesses:
+            # Blocks whose levels have crossed change places. Left as they were, they
+            # would merge with every block in between.
+            size = total_by(jnp.ones_like(problem.theta), active.head)
+            level = total_by(problem.theta - active.point, active.head) / size
+            by_level = argsort(first_positions(proved), take(level, order))
+            order, moved = take(order, by_level), take(moved, by_level)
             starts |= changes(take(active.head, order))
         furthest = scan_runs(jnp.maximum, moved, iota(n) == 0)
         active = active.regroup(order, starts, jnp.roll(furthest == iota(n), 1))

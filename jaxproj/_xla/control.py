@@ -49,7 +49,9 @@ def where_tree(condition: Array, new: T, old: T) -> T:
 def over_batch(fn: Callable[..., T], batch_axes: int, *shared: Any) -> Callable[..., T]:
     """Maps `fn(*rows, *shared)` over the leading axes of `rows`."""
 
-    def run(rows: Any, shared: Any) -> T:
+    def run(arguments: Any) -> T:
+        rows, shared = arguments
+
         def one(*row: Any) -> T:
             return fn(*row, *shared)
 
@@ -61,13 +63,17 @@ def over_batch(fn: Callable[..., T], batch_axes: int, *shared: Any) -> Callable[
         sharding = jax.typeof(jax.tree.leaves(rows)[0]).sharding
         if not any(sharding.spec):
             if not jax.sharding.get_abstract_mesh().explicit_axes:
-                return run(rows, shared)
+                return run((rows, shared))
             # An outer `vmap` may hide a sharded axis, which our gathers cannot type.
-            return jax.sharding.auto_axes(run, out_sharding=PartitionSpec())(rows, shared)
-        # The sharding is explicit, so each device can run its own loops on its own rows.
-        mesh, specs = sharding.mesh, (PartitionSpec(*sharding.spec[:batch_axes]), PartitionSpec())
-        rows = jax.sharding.reshard(rows, NamedSharding(mesh, specs[0]))
-        return jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=specs[0])(rows, shared)
+            untyped: Any = jax.sharding.auto_axes(run, out_sharding=PartitionSpec())
+            return untyped((rows, shared))
+        # The sharding is explicit, so each device runs its own loops on its own rows.
+        mesh, by_row = sharding.mesh, PartitionSpec(*sharding.spec[:batch_axes])
+        rows = jax.sharding.reshard(rows, NamedSharding(mesh, by_row))
+        specs = ((by_row, PartitionSpec()),)
+        return jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=by_row)(
+            (rows, shared)
+        )
 
     return mapped
 

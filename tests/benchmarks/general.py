@@ -1,11 +1,12 @@
 """General polytopes beside cvxpy with Clarabel, and other peers.
 
-python tests/benchmarks/general.py [terms] [hidden] [trees] [layer] [photo] [growth] [batch]
+python tests/benchmarks/general.py [section ...]
 
 Every answer is checked against the peer's. cvxpy's time is Clarabel's own solve time at
 its default accuracy; the check uses a tighter, untimed solve.
 """
 
+import pathlib
 import sys
 import time
 import warnings
@@ -160,8 +161,6 @@ def terms():
 
 
 def plot():
-    import pathlib
-
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(
@@ -207,7 +206,7 @@ def trees():
             for gap in 10.0 ** np.arange(-5, -13, -1):
                 plain = jax.jit(
                     lambda y, f, gap=gap: jp.solve(
-                        y, f, solver=jp.AFW(gap_tol=gap, tol=1e-15)
+                        y, f, solver=jp.AFW(gap_tol=gap, tol=1e-15, max_steps=30_000)
                     )
                 )
                 plain = plain.lower(y, f).compile()
@@ -218,7 +217,7 @@ def trees():
                 if reached <= 1e-6 or result.status != jp.Status.OK:
                     break
             (ours,) = race(lambda y=y, f=f: project(y, f))
-            note = "" if reached <= 1e-6 else f", out of steps at {reached:.0e}"
+            note = "" if reached <= 1e-6 else f" or more: out of steps at {reached:.0e}"
             row(
                 f"K{nodes}",
                 scale,
@@ -377,6 +376,28 @@ def batch():
         row(name, f"{steps.min()} to {steps.max()}", *times)
 
 
+def online():
+    sys.path.append(str(pathlib.Path(__file__).parents[2] / "examples" / "paper"))
+    from experiment import click_losses, step_size
+
+    header("A warm round of online mirror descent", "a", "solver", "ms", "cvxpy")
+    (f, polytope), rate = coverage(50, 0.2), step_size(50, 1000)
+    for a in (1, 6):
+        losses = jnp.asarray(click_losses(np.random.default_rng(0), 50, 1000, a))
+        for name, solver in [("None", None), ("AdaptiveAFW()", jp.AdaptiveAFW())]:
+
+            def play(losses=losses, solver=solver):
+                return jp.online.mirror_descent(losses, f, rate, solver=solver).points
+
+            points, peer_times = np.asarray(play()), []
+            for t in range(100, 1000, 200):
+                spent, answer = peer(polytope, points[t] - rate * np.asarray(losses[t]))
+                error(points[t + 1], answer)
+                peer_times.append(spent)
+            ours = race(play)[0] / len(losses)
+            row(a, name, ours, verdict(np.median(peer_times) / ours, 30))
+
+
 if __name__ == "__main__":
-    sections = (terms, hidden, trees, layer, photo, growth, batch)
+    sections = (terms, hidden, trees, layer, photo, growth, batch, online)
     run_sections({section.__name__: section for section in sections}, sys.argv[1:])

@@ -53,7 +53,7 @@ def test_greedy_maximises():
             lambda: jp.Cut(2, [(0, 1)], [-1]),
             "`capacities` must be finite and at least 0",
         ),
-        (lambda: jp.Cut(2, [(0, 1)], [1, 2]), "`capacities` must broadcast"),
+        (lambda: jp.Cut(2, [(0, 1)], [1, 2]), "`capacities` must have shape"),
         (lambda: jp.Cut(2, [(0.0, 1.0)]), "`edges` must hold integers"),
         (lambda: jp.Cut(3, [(0, 1, 2)]), r"`edges` must have shape \(m, 2\)"),
         (lambda: jp.Coverage(np.eye(2), [1, -1]), "`weights`"),
