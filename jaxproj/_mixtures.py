@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from ._checks import Values, cast_floats, is_concrete, working_dtype
-from ._functions.base import SetFunction, summands
-from ._functions.cardinality import CardinalityBased
+from ._functions.base import SetFunction
+from ._functions.cardinality import is_cardinality_based
 from ._project import check_elements
 from ._solvers.base import default_tolerance
 from ._solvers.corrective import Hulls
@@ -147,7 +147,7 @@ def _wolfe(x: Array, f: SetFunction, given: np.dtype) -> Decomposition:
 
 @jax.jit
 def _sample(key: Array, x: Array, f: SetFunction) -> Array:
-    if all(isinstance(g, CardinalityBased) for _, g in summands(f)):
+    if is_cardinality_based(f):
         rows, f = _prepare(x, f)
         coins = jax.random.uniform(key, x.shape, rows.dtype)
         draw = over_batch(

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._checks import Values, cast_floats, working_dtype
-from ._functions.base import SetFunction, summands
-from ._functions.cardinality import CardinalityBased
+from ._functions.base import SetFunction
+from ._functions.cardinality import is_cardinality_based
 from ._project import check_elements, solve
 from ._solution import Status
 from ._solvers.frank_wolfe import AdaptiveAFW
@@ -47,7 +47,7 @@ def _radii(y: Array, f: SetFunction) -> Array:
 
 
 def _radius(y: Array, f: SetFunction) -> Array:
-    symmetric = all(isinstance(g, CardinalityBased) for _, g in summands(f))
+    symmetric = is_cardinality_based(f)
     solution = solve(y, f, solver=None if symmetric else AdaptiveAFW(round=False))
     if symmetric:
         order, head = solution.face.order, solution.face.head

@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._functions.base import SetFunction, summands
-from ._functions.cardinality import CardinalityBased
+from ._functions.base import SetFunction
+from ._functions.cardinality import is_cardinality_based
 from ._mirrors import KL, Euclidean, Mirror
 from ._xla.indexing import iota
 
 
 def bounding_box(f: SetFunction, like: Array) -> tuple[Array, Array]:
     """Each element's least and greatest value over B(f). It takes n greedy calls."""
-    if all(isinstance(g, CardinalityBased) for _, g in summands(f)):
+    if is_cardinality_based(f):
         vertex = f.marginals(iota(f.n))
         return jnp.full_like(like, vertex.min()), jnp.full_like(like, vertex.max())
 

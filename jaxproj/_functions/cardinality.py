@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from .._checks import Values, as_floats, as_size, default_float
 from .._xla.indexing import take
 from .._xla.sorting import argsort
-from .base import Requirements, SetFunction, all_integers, finite
+from .base import Requirements, SetFunction, all_integers, finite, summands
 
 
 class CardinalityBased(SetFunction):
@@ -111,3 +111,8 @@ class Cardinality(CardinalityBased):
 
     def _requirements(self) -> Requirements:
         yield finite("weights", self.weights)
+
+
+def is_cardinality_based(f: SetFunction) -> bool:
+    """Whether f is such a function, or a sum of multiples of them."""
+    return all(isinstance(g, CardinalityBased) for _, g in summands(f))

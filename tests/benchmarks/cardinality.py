@@ -1,6 +1,6 @@
 """Cardinality-based polytopes beside torchsort, softjax and optax, in float32.
 
-python tests/benchmarks/cardinality.py [rank] [sparsemax] [scaling] [compile]
+python tests/benchmarks/cardinality.py [section ...]
 """
 
 import importlib.util
@@ -75,6 +75,27 @@ def rank():
     for shape in SHAPES:
         for label, scale in [("little", 4), ("some", 1 / 4), ("much", 1 / 40)]:
             rank_case(shape, label, scale)
+
+
+def agreement():
+    import torch
+    import torchsort
+
+    header(
+        "Distance from torchsort", "operator", "regularization", "largest difference"
+    )
+    y = normal((64, 30), 3)
+    for name in ("soft_rank", "soft_sort"):
+        for kind in ("l2", "kl"):
+            options = {"regularization": kind, "regularization_strength": 2.0}
+            theirs = getattr(torchsort, name)(
+                torch.tensor(y, dtype=torch.float64), **options
+            )
+            difference = float(
+                abs(getattr(jp, name)(y, **options) - theirs.numpy()).max()
+            )
+            assert difference < 1e-4, difference
+            row(name, kind, difference)
 
 
 def sparsemax_case(shape, label, scale):
@@ -153,5 +174,10 @@ def compile_time():
 
 
 if __name__ == "__main__":
-    sections = {"rank": rank, "sparsemax": sparsemax, "scaling": scaling}
+    sections = {
+        "rank": rank,
+        "agreement": agreement,
+        "sparsemax": sparsemax,
+        "scaling": scaling,
+    }
     run_sections(sections | {"compile": compile_time}, sys.argv[1:])
