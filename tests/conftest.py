@@ -1,3 +1,6 @@
+import gc
+import os
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
@@ -5,6 +8,15 @@ from hypothesis import HealthCheck, settings
 jax.config.update("jax_enable_x64", True)
 # Compiling dominates the run, and the problems are small.
 jax.config.update("jax_disable_most_optimizations", True)
+
+# Tracing makes many short-lived objects, and collecting them often is slow.
+gc.set_threshold(100_000, 50, 100)
+# Give each worker its own core. Otherwise their XLA thread pools spin against each other.
+if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(
+        0, {cores[int(os.environ["PYTEST_XDIST_WORKER"][2:]) % len(cores)]}
+    )
 
 settings.register_profile(
     "seeded",

@@ -44,7 +44,7 @@ def test_an_example_runs_and_saves_a_picture(script, tmp_path):
 def test_the_code_on_a_page_runs_and_prints_what_it_says(page, without_x64, capsys):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     exec(compile(code, str(page), "exec"), {"__name__": __name__})
-    promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
+    promised = re.findall(r"\)  # (.*)$", code, re.MULTILINE)
     assert capsys.readouterr().out.splitlines() == promised
 
 

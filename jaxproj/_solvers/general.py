@@ -14,7 +14,7 @@ from .._functions.base import SetFunction
 from .._isotonic import fit_chain
 from .._mirrors import Euclidean, Mirror
 from .._xla.control import when, while_loop
-from .._xla.indexing import iota, least_by, take, unsort
+from .._xla.indexing import iota, least_by, take, total_by, unsort
 from .._xla.runs import changes, first_positions
 from .._xla.sorting import argsort
 from .base import (
@@ -136,7 +136,7 @@ class EuclideanSolver(Solver):
         face = found.face if connected else self._components(problem, found.face)
         fault = first_fault(
             (~sound | ~jnp.isfinite(found.x).all(), Fault.BAD_FUNCTION),
-            (misses_domain(row, found.x, scale), Fault.INFEASIBLE),
+            (_infeasible(row, found, scale), Fault.INFEASIBLE),
             (~found.converged, Fault.MAX_STEPS),
         )
         state = State(found.face.order, found.state)
@@ -184,6 +184,20 @@ class EuclideanSolver(Solver):
         return while_loop(
             unfinished, step, Found(x, face, zero, jnp.int32(0), no, state.inner)
         )
+
+
+def _infeasible(row: Row, found: Found, scale: Array) -> Array:
+    missed = misses_domain(row, found.x, scale)
+    if row.mirror.closed:
+        return missed
+    # A block whose mass is only rounding lies on the boundary, which is left out.
+    head, rounding = found.face.head, 4 * jnp.finfo(scale.dtype).eps * scale
+    mean = total_by(found.x, head) / total_by(jnp.ones_like(found.x), head)
+    return (
+        missed
+        | misses_domain(row, mean - rounding, scale)
+        | misses_domain(row, mean + rounding, scale)
+    )
 
 
 def check_tolerance(name: str, value: Any) -> None:
