@@ -9,6 +9,8 @@ jax.config.update("jax_enable_x64", True)
 # Compiling dominates the run, and the problems are small.
 jax.config.update("jax_disable_most_optimizations", True)
 
+if jax.__version_info__ < (0, 11):  # There, the older code generator is twice as quick.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 # Tracing makes many short-lived objects, and collecting them often is slow.
 gc.set_threshold(100_000, 50, 100)
 # Give each worker its own core. Otherwise their XLA thread pools spin against each other.
