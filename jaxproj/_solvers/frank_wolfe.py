@@ -18,7 +18,7 @@ from . import tools
 from .away import Mixture
 from .corrective import Hulls
 from .fingerprint import fingerprint
-from .general import EuclideanSolver, Found, Problem, check_tolerance, opens
+from .general import EuclideanSolver, Found, Problem, opens
 
 # The most entries in one matrix of atoms: 1 GiB in float64.
 MAX_ENTRIES = 2**27
@@ -89,7 +89,6 @@ class AdaptiveAFW(EuclideanSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_tolerance("gap_tol", self.gap_tol)
         if self.max_active is not None:
             self._set(max_active=as_size("max_active", self.max_active, 2))
         for switch in ("infer", "reuse", "restrict", "relax", "round", "corrective"):
@@ -289,10 +288,6 @@ class AFW(EuclideanSolver):
     tol: float | None = None
     max_steps: int | None = None
     gap_tol: float | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_tolerance("gap_tol", self.gap_tol)
 
     @property
     def _loop(self) -> AdaptiveAFW:

@@ -92,7 +92,11 @@ class EuclideanSolver(Solver):
     _blocks_are_connected = False
 
     def __post_init__(self) -> None:
-        check_tolerance("tol", self.tol)
+        for name in ("tol", "gap_tol"):
+            value = getattr(self, name, None)
+            check_tolerance(name, value)
+            if value is not None:  # A NumPy scalar would be a leaf, and get traced.
+                self._set(**{name: float(value)})
         if self.max_steps is not None:
             self._set(max_steps=as_size("max_steps", self.max_steps, 1))
 

@@ -201,3 +201,9 @@ def test_large_problems_need_no_quadratic_memory():
     ]:
         state = jp.init_state(jnp.zeros(n), f)
         assert sum(leaf.size for leaf in jax.tree.leaves(state)) < allowed * n
+
+
+def test_tolerances_may_be_numpy_scalars():
+    solver = jp.AFW(tol=np.float64(1e-9), gap_tol=np.float32(1e-9))
+    x = jp.project([4.8, 4.6, 2.7], jp.Simplex(3), solver=solver)
+    assert_allclose(x, [0.6, 0.4, 0], atol=1e-6)
