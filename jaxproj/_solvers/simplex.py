@@ -48,22 +48,28 @@ def _level(values: Array, mass: Array) -> Array:
     return by_platform(values, mass, serial=in_lanes, parallel=plain)
 
 
-def threshold(values: Array, mass: Array, lower_bound: Array) -> Array:
-    """The τ with Σ max(values − τ, 0) = mass along the first axis.
+def threshold(
+    values: Array, mass: Array, lower_bound: Array, weights: Array | float = 1.0
+) -> Array:
+    """The τ with Σ weights · max(values − τ, 0) = mass along the first axis.
 
     Newton's method from below (Michelot's) is exact after a few passes.
     """
 
     def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         level = carry[0]
-        raised = jnp.maximum(level, level_on(values > level[None], values, mass))
+        raised = jnp.maximum(
+            level, level_on(values > level[None], values, mass, weights)
+        )
         return raised, (raised > level).any()
 
     return while_loop(lambda c: c[1], step, (lower_bound, jnp.array(True)))[0]
 
 
-def level_on(support: Array, values: Array, mass: Array) -> Array:
+def level_on(
+    support: Array, values: Array, mass: Array, weights: Array | float
+) -> Array:
     """The τ that would be right if `support` were. It is never too high."""
-    count = jnp.where(support, jnp.ones_like(values), 0).sum(axis=0)
-    total = jnp.where(support, values, 0).sum(axis=0)
-    return jnp.where(count > 0, (total - mass) / count, -jnp.inf)
+    weight = jnp.where(support, weights, jnp.zeros_like(values)).sum(axis=0)
+    total = jnp.where(support, weights * values, 0).sum(axis=0)
+    return jnp.where(weight > 0, (total - mass) / weight, -jnp.inf)

@@ -106,30 +106,36 @@ class Edges(Terms):
 
 
 class GridEdges(Edges):
-    """The edges that join some i to i + stride. Shifts then replace gathers."""
+    """The edges that join some i to i + stride. Slices then replace gathers.
+
+    Entry k of the flow runs from k − stride to k. Entries that overhang the nodes
+    carry nothing: they spare the inner loop a test of its index, which doubles its time.
+    """
 
     def __init__(self, cut: Cut, factor: Array | float, stride: int) -> None:
         super().__init__(cut, factor)
-        gap, lower_end = self.heads - self.tails, jnp.minimum(self.tails, self.heads)
+        self.stride, self.margin, self.shape = (
+            stride,
+            max(cut.strides),
+            (cut.n + stride,),
+        )
+        gap, upper_end = self.heads - self.tails, jnp.maximum(self.tails, self.heads)
 
         def gather(along: Array, against: Array) -> Array:
-            bound = jnp.where(
-                gap == stride, along, jnp.where(gap == -stride, -against, 0)
-            )
-            return sum_by(bound, lower_end, self.n)
+            backward = jnp.where(gap == -stride, -against, 0)
+            bound = jnp.where(gap == stride, along, backward)
+            return sum_by(bound, upper_end, *self.shape)
 
         self.low, self.high = gather(self.low, self.high), gather(self.high, self.low)
-        self.stride, self.shape = stride, (self.n,)
 
     def ends(self, values: Array) -> tuple[Array, Array]:
-        return values, _shifted(values, -self.stride)
+        # With one margin for all strides, XLA pads once.
+        padded, start = jnp.pad(values, self.margin), self.margin
+        tails = padded[start - self.stride : start + self.n]
+        return tails, padded[start : start + self.n + self.stride]
 
     def spread(self, at_tails: Array, at_heads: Array) -> Array:
-        return at_tails + _shifted(at_heads, self.stride)
-
-
-def _shifted(values: Array, by: int) -> Array:
-    return lax.pad(values, jnp.zeros((), values.dtype), [(by, -by, 0)])
+        return at_tails[self.stride :] + at_heads[: self.n]
 
 
 class _Columns(Terms):
@@ -148,9 +154,6 @@ class _Columns(Terms):
     def degree(self) -> Array:
         return self.point((self.worth > 0).astype(self.worth.dtype))
 
-    def _step(self, degree: Array) -> Array:
-        return 1 / jnp.where(self.worth > 0, take(degree, self.members), 1).max(0)[None]
-
     def _blocks(self, head: Array) -> Array:
         """Each member's block, and n for padding."""
         return jnp.where(self.worth > 0, take(head, self.members), self.n)
@@ -164,19 +167,19 @@ class Simplices(_Columns):
         return (block == block.min(axis=0, keepdims=True)) & (self.worth > 0)
 
     def descent(self, theta: Array, tier: Array, degree: Array) -> Descent:
-        allowed, mass, step = (
-            self._claimants(tier),
-            self.worth.max(0),
-            self._step(degree),
-        )
+        allowed, mass = self._claimants(tier), self.worth.max(0)
+        # Each member has its own step, so one of high degree slows no other.
+        load = jnp.maximum(take(degree, self.members), 1)
+        step = 1 / load
         pull = jnp.where(allowed, take(theta, self.members), -jnp.inf)
         pull = jnp.where(allowed, pull - pull.max(axis=0, keepdims=True), -jnp.inf)
 
         def descend(flow: Array, x: Array) -> Array:
-            moved = flow + step * (pull - take(x, self.members))
+            claim = flow * load + (pull - take(x, self.members))
             # The last support is usually the next one too.
-            level = threshold(moved, mass, level_on(allowed & (flow > 0), moved, mass))
-            return jnp.where(allowed, jnp.maximum(moved - level[None], 0), 0)
+            guess = level_on(allowed & (flow > 0), claim, mass, step)
+            level = threshold(claim, mass, guess, step)
+            return jnp.where(allowed, step * jnp.maximum(claim - level[None], 0), 0)
 
         return descend
 
@@ -214,7 +217,8 @@ class Ladders(_Columns):
         opens = (block != jnp.roll(block, 1, 0)) | (block == self.n)
         forced, vertex = opens.at[0].set(True).T.ravel(), records(worth).T.ravel()
         place = (rung * self.shape[1] + iota(self.shape[1])[None]).T.ravel()
-        pull, step = take(theta, self.members), self._step(degree)
+        pull, load = take(theta, self.members), take(degree, self.members)
+        step = 1 / jnp.where(self.worth > 0, load, 1).max(axis=0, keepdims=True)
 
         def descend(flow: Array, x: Array) -> Array:
             moved = (flow + step * (pull - take(x, self.members))).ravel()
