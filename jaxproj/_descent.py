@@ -15,7 +15,9 @@ from ._pytree import Pytree
 from ._solution import Solution, Status
 from ._solvers import tools
 from ._solvers.base import default_tolerance, first_fault
-from ._solvers.general import Problem, State, opens, survey
+from ._solvers.general import State
+from ._solvers.problem import Problem, opens
+from ._solvers.survey import survey
 from ._xla.control import where_tree, while_loop
 from ._xla.indexing import take, unsort
 from ._xla.runs import first_positions
@@ -65,7 +67,7 @@ class _Iterate(NamedTuple):
 
 def descend(task: Task, start: Solution) -> Solution:
     """First-order methods. A trip tries one step, and keeps it if the model held."""
-    scale, eps = survey(task.f, start.x.dtype)[0], jnp.finfo(start.x.dtype).eps
+    scale, eps = survey(task.f, start.x.dtype).scale, jnp.finfo(start.x.dtype).eps
     gradient = task.gradient(start.x)
     # The gradient's size alone would shrink to nothing at an interior optimum.
     far = task.gradient((start.x + task.f.greedy(-gradient).astype(start.x.dtype)) / 2)
@@ -201,7 +203,7 @@ def _frank_wolfe_steps(
 
 def newton(task: Task, start: Solution) -> Solution:
     """Projects in the Hessian's metric, by minimising the second-order model."""
-    scale = survey(task.f, start.x.dtype)[0]
+    scale = survey(task.f, start.x.dtype).scale
 
     def step(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
         at, trips = carry

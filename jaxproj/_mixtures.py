@@ -12,9 +12,9 @@ from ._functions.base import SetFunction
 from ._functions.cardinality import is_cardinality_based
 from ._project import check_elements
 from ._solvers.base import default_tolerance
-from ._solvers.corrective import Hulls
-from ._solvers.general import survey
-from ._xla.control import over_batch, vary, where_tree, while_loop
+from ._solvers.survey import survey
+from ._solvers.wolfe import PATIENCE, Corrals
+from ._xla.control import over_batch, row_by_row, vary, where_tree, while_loop
 from ._xla.indexing import take, unsort
 from ._xla.sorting import argsort
 
@@ -119,30 +119,39 @@ def _allowance(dtype: Any, scale: Array) -> Array:
     )
 
 
+class _Search(NamedTuple):
+    corrals: Corrals
+    vertices: Array  # (n, n) the atoms, exactly as greedy gave them.
+    point: Array
+    refusals: Array
+    steps: Array
+
+
 def _wolfe(x: Array, f: SetFunction, given: np.dtype) -> Decomposition:
     """Projects x with one active set, whose atoms then are the mixture."""
-    n, scale, everywhere = f.n, survey(f, x.dtype)[0], jnp.ones(f.n, bool)
+    n, scale, everywhere = f.n, survey(f, x.dtype).scale, jnp.ones(f.n, bool)
 
-    def unfinished(carry: tuple[Hulls, Array, Array]) -> Array:
-        hulls, _, steps = carry
-        far = abs(x - hulls.point).max() > 4 * jnp.finfo(x.dtype).eps * scale
-        return (steps == 0) | far & (hulls.refusals[0] < 3) & (steps < 1000 + 50 * n)
+    def unfinished(at: _Search) -> Array:
+        far = abs(x - at.point).max() > 4 * jnp.finfo(x.dtype).eps * scale
+        hopeful = (at.refusals < PATIENCE) & (at.steps < 1000 + 50 * n)
+        return (at.steps == 0) | far & hopeful
 
-    def step(carry: tuple[Hulls, Array, Array]) -> tuple[Hulls, Array, Array]:
-        hulls, vertices, steps = carry
-        vertex = f.greedy(x - hulls.point).astype(x.dtype)
-        hulls, slot = hulls.insert(vertex, everywhere, scale, n)
-        hulls = hulls.correct(x, everywhere)
-        refusals = jnp.where((slot & hulls.used).any(), 0, hulls.refusals + 1)
-        vertices = jnp.where((slot | (steps == 0))[:, None], vertex[None], vertices)
-        return hulls._replace(refusals=refusals), vertices, steps + 1
+    def step(at: _Search) -> _Search:
+        vertex, first = f.greedy(x - at.point).astype(x.dtype), at.steps == 0
+        corrals, slot = at.corrals.insert(vertex, everywhere, scale, n)
+        residual = x - jnp.where(first, vertex, at.point)
+        corrals, point = corrals.correct(residual, everywhere)
+        home = jnp.where(slot.any(), jnp.argmax(slot), n)
+        vertices = at.vertices.at[home].set(vertex, mode="drop")
+        refusals = jnp.where((slot & corrals.used).any(), 0, at.refusals + 1)
+        return _Search(corrals, vertices, point, refusals, at.steps + 1)
 
-    start = (Hulls.empty(n, n, x.dtype), jnp.zeros((n, n), x.dtype), jnp.int32(0))
-    hulls, vertices, _ = while_loop(unfinished, step, start)
-    inside = f._is_valid() & (abs(x - hulls.point).max() <= _allowance(given, scale))
-    return Decomposition(
-        vertices, jnp.where(inside, jnp.where(hulls.used, hulls.weights, 0), jnp.nan)
-    )
+    # Spare rows are vertices too.
+    spare, zero = jnp.tile(f.greedy(x).astype(x.dtype), (n, 1)), jnp.int32(0)
+    start = _Search(Corrals.empty(n, n, x.dtype), spare, jnp.zeros_like(x), zero, zero)
+    end = row_by_row(lambda: while_loop(unfinished, step, start), n)
+    inside = f._is_valid() & (abs(x - end.point).max() <= _allowance(given, scale))
+    return Decomposition(end.vertices, jnp.where(inside, end.corrals.weights, jnp.nan))
 
 
 @jax.jit

@@ -67,7 +67,7 @@ def _radius(y: Array, f: SetFunction) -> Array:
             inside < size, slack / jnp.sqrt(inside * (size - inside) / size), jnp.inf
         )
     else:
-        to_edge = solution.state.inner.active.clearance()
+        to_edge = solution.state.inner.active.corrals.clearance()
     gaps = (jnp.roll(level, 1) - level) / jnp.sqrt(1 / size + 1 / jnp.roll(size, 1))
     radius = jnp.minimum(to_edge.min(), jnp.nanmin(jnp.where(apart, gaps, jnp.inf)))
     return jnp.where(solution.status == int(Status.OK), jnp.maximum(radius, 0), jnp.nan)

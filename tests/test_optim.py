@@ -157,7 +157,7 @@ def test_a_run_restored_by_orbax_continues_bit_for_bit(tmp_path):
         checkpointer.wait_until_finished()
         restored = checkpointer.restore(tmp_path / "run", fresh)
     jax.tree.map(assert_array_equal, run(*restored), run(*halfway))
-    assert restored[1][1].warm_start["afw"].inner.active.used.any()
+    assert restored[1][1].warm_start["afw"].inner.active.corrals.used.any()
 
 
 def test_the_stored_layout_is_format_1():
@@ -176,22 +176,15 @@ def test_the_stored_layout_is_format_1():
     }.items():
         expected |= {f"{field}.{leaf}": shape for leaf in f}
     expected |= {f"warm_start.{leaf}.order": (7,) for leaf in ("flow", "afw")}
-    inner = dict.fromkeys(("order", "theta", "tier", "levels"), (7,)) | {
-        "error": (),
-        "fingerprint": (2,),
-    }
-    for field in (
-        "point",
-        "feasible",
-        "head",
-        "owner",
-        "weights",
-        "used",
-        "origin",
-        "refusals",
-    ):
-        inner[f"active.{field}"] = (7,)
-    inner |= {"active.atoms": (7, 7), "active.inverse": (7, 7)}
+    vectors = """order vertex theta tier levels
+        active.point active.feasible active.head active.members active.refusals
+        active.corrals.owner active.corrals.used active.corrals.weights
+        active.corrals.origin"""
+    inner = dict.fromkeys(vectors.split(), (7,)) | {"fingerprint": (2,)}
+    inner |= dict.fromkeys(
+        ("error", "survey.scale", "survey.reach", "survey.sound"), ()
+    )
+    inner |= dict.fromkeys(("active.corrals.atoms", "active.corrals.inverse"), (7, 7))
     assert layout == expected | {
         f"warm_start.afw.inner.{k}": v for k, v in inner.items()
     }

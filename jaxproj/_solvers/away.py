@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._xla.control import while_loop
-from .._xla.indexing import iota, total_by, unsort
+from .._xla.indexing import iota, mean_by, unsort
 from .._xla.runs import first_positions
+from .problem import Problem
 
 T = TypeVar("T")
 
@@ -41,19 +42,12 @@ class Mixture(NamedTuple):
 
     def on_face(self, vertex: Array, tolerance: Array) -> Array:
         """Everywhere whether the point is on the face that `vertex` is on."""
-        surplus = total_by(vertex - self.point, self.head)
-        allowed = tolerance * total_by(jnp.ones_like(vertex), self.head)
-        holds = (self.weights > 0).any() & (abs(surplus) <= allowed).all()
+        surplus = mean_by(vertex - self.point, self.head)
+        holds = (self.weights > 0).any() & (abs(surplus) <= tolerance).all()
         return jnp.full(len(vertex), holds)
 
     def improve(
-        self,
-        theta: Array,
-        vertex: Array,
-        offered: Array,
-        scale: Array,
-        tolerance: Array,
-        width: int,
+        self, problem: Problem, theta: Array, vertex: Array, offered: Array, width: int
     ) -> "Mixture":
         """One step towards `vertex` or away from the worst atom, by exact line search."""
         descent, slot = theta - self.point, iota(len(self.weights))
@@ -74,7 +68,7 @@ class Mixture(NamedTuple):
 
         # The vertex goes where it already is, or else to the lightest slot.
         home = jnp.argmin(jnp.where(known & active, -1, self.weights))
-        restart = ~self.on_face(vertex, tolerance)[0]
+        restart = ~self.on_face(vertex, problem.tolerance)[0]
         advanced = self.weights * (1 - step) + jnp.where(slot == home, step, 0)
         retreated = self.weights * (1 + step) - jnp.where(slot == worst, step, 0)
         # A drop step must leave exactly nothing, or the atom comes back to block the next.

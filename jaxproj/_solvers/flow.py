@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_batching import sequential_vmap
 
 from .._face import Face
 from .._functions.base import SetFunction
-from .._xla.control import by_platform, while_loop
+from .._xla.control import row_by_row, while_loop
 from .._xla.graphs import spanning_forest
 from .._xla.indexing import iota, total_by
 from . import tools
 from .components import split_by_links
-from .general import EuclideanSolver, Found, Problem, opens
+from .general import EuclideanSolver
+from .problem import Found, Problem, opens
 from .terms import Terms, is_sum_of_terms, split_into_terms
 
 Flows = tuple[Array, ...]
@@ -29,8 +29,6 @@ _BURST = 8
 # polytope's size, and each further one when the steps have shrunk by the factor.
 _FIRST_TRIGGER = 0.01
 _TRIGGER_FACTOR = 8
-# From this size a CPU solves a batch row by row. In step, all wait for the slowest.
-_ROW_BY_ROW = 32
 
 
 class _Motion(NamedTuple):
@@ -83,11 +81,7 @@ class Flow(EuclideanSolver):
         return split_by_links(face, *_joined(links))
 
     def _project(self, problem: Problem, state: Flows) -> Found:
-        if problem.f.n < _ROW_BY_ROW:
-            return _iterate(problem, state)
-        return by_platform(
-            problem, state, serial=sequential_vmap(_iterate), parallel=_iterate
-        )
+        return row_by_row(lambda: _iterate(problem, state), problem.f.n)
 
 
 @jax.jit

@@ -10,33 +10,22 @@ from jax import Array
 from .._checks import as_size, check_choice
 from .._face import Face
 from .._functions.base import SetFunction, all_integers
-from .._xla.control import while_loop
-from .._xla.indexing import any_by, iota, take, total_by
-from .._xla.runs import changes, first_positions, scan_runs
-from .._xla.sorting import argsort
+from .._xla.control import row_by_row, when, while_loop
+from .._xla.indexing import any_by, take, total_by
+from .._xla.runs import first_positions
 from . import tools
 from .away import Mixture
 from .corrective import Hulls
-from .fingerprint import fingerprint
-from .general import EuclideanSolver, Found, Problem, opens
+from .general import EuclideanSolver
+from .memory import Memory
+from .problem import Found, Problem, opens
+from .survey import Survey
 
 # The most entries in one matrix of atoms: 1 GiB in float64.
 MAX_ENTRIES = 2**27
 # By default a matrix stays under this many, if that leaves a useful active set.
 _USUAL_ENTRIES = 2**22
 _FEWEST_ATOMS = 64
-
-
-class Memory(NamedTuple):
-    """What one solve leaves for the next."""
-
-    active: Any  # `Hulls` or `Mixture`.
-    order: Array
-    theta: Array
-    tier: Array
-    levels: Array  # θ − x
-    error: Array  # A bound on the error of each level.
-    fingerprint: Array
 
 
 class _Iterate(NamedTuple):
@@ -46,6 +35,7 @@ class _Iterate(NamedTuple):
     vertex: Array
     point: Array  # Feasible.
     relaxed: tools.Relaxed
+    decisive: Array  # Whether `relaxed` is the answer if it is feasible.
     unsettled: Array  # The blocks that are to take `vertex`.
     gap: Array  # In the objective.
     steps: Array
@@ -114,90 +104,77 @@ class AdaptiveAFW(EuclideanSolver):
                 "Coverage, FacilityLocation and Modular: `Flow` solves those in memory "
                 "proportional to their nonzeros."
             )
-        active = (Hulls if self.corrective else Mixture).empty(n, width, dtype)
-        zeros, unknown = jnp.zeros(n, dtype), jnp.full((), jnp.inf, dtype)
-        nobody = jnp.zeros(2, jnp.uint32)
-        return Memory(active, iota(n), zeros, active.head, zeros, unknown, nobody)
+        kind = Hulls if self.corrective else Mixture
+        return Memory.blank(kind.empty(n, width, dtype))
+
+    def _meet(
+        self, f: SetFunction, dtype: np.dtype, state: Memory
+    ) -> tuple[Survey, Memory]:
+        state = state.meet(f, dtype)
+        return state.survey, state
 
     def _project(self, problem: Problem, state: Memory) -> Found:
-        identity = fingerprint(problem.f)
-        start = self._resume(problem, state, (identity == state.fingerprint).all())
-        end = while_loop(
-            lambda it: ~it.done & (it.steps < problem.budget),
-            lambda it: self._step(problem, it),
-            start,
-        )
-        relaxed = end.relaxed if self.relax else self._relax(problem, end)
-        pooled = tools.tighten(relaxed, end.vertex)
-        distance = abs(pooled - end.point).max()
-        exact = self.relax & ~self._unproved(problem, end).any()
-        x = problem.answer(end.point, pooled, exact)
-        if self.round:
-            rounds = self._can_round(problem, end.gap)
-            fractions = tools.round_to_fractions(
-                end.point, jnp.where(rounds, len(x), 0)
+        def solve() -> Found:
+            end = while_loop(
+                lambda it: ~it.done & (it.steps < problem.budget),
+                lambda it: self._step(problem, it),
+                self._resume(problem, state),
             )
-            x = jnp.where(rounds, fractions, x)
-        error = jnp.where(
-            exact, 4 * (distance + problem.tolerance), jnp.sqrt(2 * end.gap)
-        )
-        memory = Memory(
-            end.active._replace(point=jnp.nan_to_num(end.active.point)),
-            end.order,
-            problem.theta,
-            problem.tier,
-            problem.theta - x,
-            jnp.where(end.steps > 0, error, jnp.inf),
-            jnp.where(jnp.isfinite(distance), identity, 0),
-        )
-        face = Face(end.order, relaxed.head)
-        return Found(x, face, distance, end.steps, end.done, memory)
+            return self._finish(problem, end, state)
 
-    def _resume(self, problem: Problem, state: Memory, same_f: Array) -> _Iterate:
+        return row_by_row(solve, problem.f.n)
+
+    def _resume(self, problem: Problem, state: Memory) -> _Iterate:
         """T1 and T3: what the last solve says of this one."""
-        n = problem.f.n
-        moved = argsort(take(problem.tier, state.order))
-        order, proved = take(state.order, moved), opens(problem.tier)
+        n, theta = problem.f.n, problem.theta
+        order, proved = state.order_for(problem), opens(problem.tier)
         if self.infer and self.restrict:
-            levels, change = take(state.levels, order), problem.theta - state.theta
-            inferred = tools.infer_from_previous(levels, change, state.error)
-            proved |= inferred & same_f & (problem.tier == state.tier).all()
-        starts, active = proved, state.active.forget(~(same_f & self.reuse))
+            proved = state.still_tight(problem)
         if not self.reuse:
-            active = active._replace(point=jnp.zeros_like(active.point))
+            active = self._cold_start(problem.f, theta.dtype).active
+            active = active.regroup(order, proved)
         elif self._guesses:
-            # Blocks whose levels have crossed change places. Left as they were, they
-            # would merge with every block in between.
-            size = total_by(jnp.ones_like(problem.theta), active.head)
-            level = total_by(problem.theta - active.point, active.head) / size
-            by_level = argsort(first_positions(proved), take(level, order))
-            order, moved = take(order, by_level), take(moved, by_level)
-            starts |= changes(take(active.head, order))
-        furthest = scan_runs(jnp.maximum, moved, iota(n) == 0)
-        active = active.regroup(order, starts, jnp.roll(furthest == iota(n), 1))
-        zeros, no = jnp.zeros_like(problem.theta), jnp.zeros(n, bool)
-        relaxed, gap = tools.Relaxed(zeros, active.head), zeros[0] + jnp.inf
+            active, order = state.guess_face(problem, order, proved)
+        else:
+            active = state.active.regroup(order, proved, state.intact(order))
+        relaxed, decisive = tools.relax_on_chain(
+            theta, state.vertex, order, active.head, proved
+        )
         return _Iterate(
-            active, proved, order, zeros, zeros, relaxed, no, gap, jnp.int32(0), no[0]
+            active,
+            proved,
+            order,
+            state.vertex,
+            point=jnp.zeros_like(theta),
+            relaxed=relaxed,
+            decisive=decisive,
+            unsettled=jnp.zeros(n, bool),
+            gap=jnp.full((), jnp.inf, theta.dtype),
+            steps=jnp.int32(0),
+            done=jnp.array(False),
         )
 
     def _step(self, problem: Problem, it: _Iterate) -> _Iterate:
-        # Measured from an element of its block, θ keeps the digits that x needs.
-        head = it.active.head
-        theta = problem.theta - take(problem.theta, take(it.order, head))
-        active = it.active.improve(
-            theta,
-            it.vertex,
-            it.unsettled,
-            problem.scale,
-            problem.tolerance,
-            self._width(len(head)),
-        )
-        order = tools.restricted_order(head, theta - active.point)
+        """Moves the point with the last vertex. If that is not enough, gets another."""
+        theta, width = _from_heads(problem, it), self._width(problem.f.n)
+        active = it.active.improve(problem, theta, it.vertex, it.unsettled, width)
+        if not self._guesses:
+            return self._consult(problem, it._replace(active=active))
+        # Meeting the relaxed point is a proof that needs no further vertex.
+        apart = ~active.feasible | problem.unsettled(active.point, it.relaxed.x)
+        done = it.decisive & ~apart.any()
+        it = it._replace(active=active, point=active.point, done=done)
+        return when(~done, lambda it: self._consult(problem, it), it)
+
+    def _consult(self, problem: Problem, it: _Iterate) -> _Iterate:
+        """Calls greedy (T4), and learns what it can from the vertex (T2, T5, T6)."""
+        active = it.active
+        descent = _from_heads(problem, it) - active.point
+        order = tools.restricted_order(active.head, descent)
         vertex = problem.vertex(order)
         on_face = active.on_face(vertex, problem.tolerance)
         point = jnp.where(on_face, active.point, vertex)
-        it = it._replace(active=active, order=order, vertex=vertex, point=point)
+        it = it._replace(order=order, vertex=vertex, point=point)
         if self.relax:
             it = it._replace(relaxed=self._relax(problem, it))
 
@@ -208,48 +185,72 @@ class AdaptiveAFW(EuclideanSolver):
         if self.infer and self.restrict:
             proved |= tools.infer_from_iterate(levels, gaps + noise)
 
-        unsettled = self._unproved(problem, it) if self.relax else ~on_face
-        if not (self.relax and self.corrective):
-            # Plain steps never arrive, and the gap has a floor of rounding.
-            floor = (
-                noise if self.relax else noise + problem.tolerance * problem.scale / 16
-            )
-            open_ = take(gaps > floor, head)
-            unsettled = open_ & unsettled.any() if self.relax else open_
-        done = (
-            ~unsettled.any()
-            | (gap <= (self.gap_tol or -1))
-            | jnp.isnan(vertex + point).any()
-        )
+        unsettled = self._unsettled(problem, it, gaps - noise)
+        done = ~unsettled.any() | jnp.isnan(vertex + point).any()
+        if self.gap_tol is not None:
+            done |= gap <= self.gap_tol
         if self.round:
             done |= self._can_round(problem, gap)
 
-        active = active.regroup(
-            order, opens(it.relaxed.head) if self._guesses else proved
-        )
-        if self._guesses:
-            proved &= opens(active.head)
-        unsettled = any_by(
-            unsettled | ~active.on_face(vertex, problem.tolerance), active.head
-        )
+        starts = opens(it.relaxed.head) if self._guesses else proved
+        active = active.regroup(order, starts)
+        unsettled |= ~active.on_face(vertex, problem.tolerance)
         return it._replace(
             active=active,
-            proved=proved,
-            unsettled=unsettled,
+            proved=proved & starts,
+            decisive=jnp.array(True),
+            unsettled=any_by(unsettled, active.head),
             gap=gap,
             steps=it.steps + 1,
             done=done,
         )
 
+    def _finish(self, problem: Problem, end: _Iterate, state: Memory) -> Found:
+        """The best answer that the last iterate supports, and the next warm start."""
+        relaxed = end.relaxed if self.relax else self._relax(problem, end)
+        pooled = tools.tighten(relaxed, end.vertex)
+        distance = abs(pooled - end.point).max()
+        began = end.done | (end.steps > 0)
+        exact = began & self.relax & ~problem.unsettled(end.point, relaxed.x).any()
+        x = problem.answer(end.point, pooled, exact)
+        if self.round:
+            rounds = self._can_round(problem, end.gap)
+            fractions = tools.round_to_fractions(
+                end.point, jnp.where(rounds, len(x), 0)
+            )
+            x = jnp.where(rounds, fractions, x)
+
+        broken = ~jnp.isfinite(distance)
+        error = jnp.where(
+            exact, 4 * (distance + problem.tolerance), jnp.sqrt(2 * end.gap)
+        )
+        active = end.active.fill(end.vertex) if self._guesses else end.active
+        active = active._replace(point=jnp.nan_to_num(active.point))
+        memory = state._replace(
+            active=active.forget(broken | ~began),
+            order=end.order,
+            vertex=end.vertex,
+            theta=problem.theta,
+            tier=problem.tier,
+            levels=problem.theta - x,
+            error=jnp.where(broken, jnp.inf, error),
+        )
+        face = Face(end.order, relaxed.head)
+        return Found(x, face, distance, end.steps, end.done, memory)
+
     def _relax(self, problem: Problem, it: _Iterate) -> tools.Relaxed:
         slack = jnp.where(opens(it.active.head), 0, problem.tolerance / 4)
         return tools.relax(problem.theta, it.vertex, it.order, it.proved, slack)
 
-    def _unproved(self, problem: Problem, it: _Iterate) -> Array:
-        """T5's test of feasibility: where the relaxed point is not yet at the iterate."""
+    def _unsettled(self, problem: Problem, it: _Iterate, gaps: Array) -> Array:
+        """The elements whose blocks need more work, given their gaps by position."""
         if not self.relax:
-            return jnp.ones(problem.f.n, bool)
-        return problem.unsettled(it.point, it.relaxed.x)
+            # Plain steps never arrive, so they stop at a small gap.
+            return take(gaps > problem.tolerance * problem.scale / 16, it.active.head)
+        apart = problem.unsettled(it.point, it.relaxed.x)
+        if self.corrective:
+            return apart
+        return take(gaps > 0, it.active.head) & apart.any()
 
     def _duality_gaps(
         self, problem: Problem, it: _Iterate
@@ -270,6 +271,11 @@ class AdaptiveAFW(EuclideanSolver):
     def _can_round(self, problem: Problem, gap: Array) -> Array:
         integral = problem.f.is_integral() & all_integers(problem.theta)
         return integral & tools.can_round(gap, problem.f.n)
+
+
+def _from_heads(problem: Problem, it: _Iterate) -> Array:
+    """θ, measured from an element of its block so as to keep the digits that x needs."""
+    return problem.theta - take(problem.theta, take(it.order, it.active.head))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

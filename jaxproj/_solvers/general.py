@@ -6,16 +6,15 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._checks import as_size
 from .._face import Blocks, Face
 from .._functions.base import SetFunction
 from .._isotonic import fit_chain
 from .._mirrors import Euclidean, Mirror
-from .._xla.control import when, while_loop
-from .._xla.indexing import iota, least_by, take, total_by, unsort
-from .._xla.runs import changes, first_positions
+from .._xla.control import while_loop
+from .._xla.indexing import iota, mean_by, take, unsort
 from .._xla.sorting import argsort
 from .base import (
     Fault,
@@ -27,54 +26,8 @@ from .base import (
     misses_domain,
 )
 from .components import split_by_greedy
-
-
-class Problem(NamedTuple):
-    """The Euclidean projection of `theta` onto the face given by `tier`."""
-
-    theta: Array
-    f: SetFunction
-    tier: Array  # (n,) a chain known in advance, labelled like `Face.head`.
-    scale: Array  # The polytope's size.
-    tolerance: Array  # Absolute.
-    budget: Array  # The steps allowed.
-    pivot: Array | None = None  # If given, only the signs of x − pivot matter.
-
-    def vertex(self, order: Array) -> Array:
-        # f may close over arrays that are being differentiated.
-        return lax.stop_gradient(self.f.marginals(order)).astype(self.theta.dtype)
-
-    def unsettled(self, feasible: Array, relaxed: Array, slack: Any = 0) -> Array:
-        """Where a feasible point is still too far from the relaxed one to prove it."""
-        difference, tolerance = feasible - relaxed, self.tolerance + slack
-        far = abs(difference) > tolerance
-        if self.pivot is None:
-            return far
-        # The signs are proved once they agree and the negative set is tight.
-        level = relaxed - self.pivot
-        side = jnp.where(abs(level) > tolerance, jnp.sign(level), 0)
-        leak = jnp.where(side < 0, difference, 0).sum()
-        rounding = jnp.finfo(leak.dtype).eps * abs(feasible).sum()
-        agree = (feasible - self.pivot) * side > tolerance
-        return far & ~(agree & (abs(leak) <= self.tolerance + rounding))
-
-    def answer(self, feasible: Array, pooled: Array, proved: Array) -> Array:
-        """The point to return: the exact one if it is proved, else a feasible one."""
-        if self.pivot is not None:
-            level = abs(pooled - self.pivot) <= self.tolerance
-            pooled = jnp.where(level, self.pivot, feasible)
-        return jnp.where(proved, pooled, feasible)
-
-
-class Found(NamedTuple):
-    """A Euclidean solver's answer. The face's blocks need not be connected."""
-
-    x: Array
-    face: Face
-    gap: Array
-    steps: Array
-    converged: Array
-    state: Any
+from .problem import Found, Problem, centred, opens
+from .survey import Survey, survey
 
 
 class State(NamedTuple):
@@ -109,6 +62,10 @@ class EuclideanSolver(Solver):
     def _project(self, problem: Problem, state: Any) -> Found:
         raise NotImplementedError
 
+    def _meet(self, f: SetFunction, dtype: np.dtype, state: Any) -> tuple[Survey, Any]:
+        """The survey of f, and `state` without what holds only of another function."""
+        return survey(f, dtype), state
+
     def _components(self, problem: Problem, face: Face) -> Face:
         """`face`, with each block split into its connected components."""
         return split_by_greedy(problem.vertex, face, problem.scale)
@@ -118,7 +75,7 @@ class EuclideanSolver(Solver):
 
     def _solve(self, row: Row, state: State) -> Outcome:
         dtype, euclidean = row.theta.dtype, type(row.mirror) is Euclidean
-        scale, reach, sound = survey(row.f, dtype)
+        (scale, reach, sound), inner = self._meet(row.f, dtype, state.inner)
         tolerance = max(
             self.tol or default_tolerance(dtype), 8 * float(jnp.finfo(dtype).eps)
         )
@@ -133,9 +90,9 @@ class EuclideanSolver(Solver):
             row.theta if row.signs_only else None,
         )
         if euclidean:
-            found = self._project(centred(problem, reach), state.inner)
+            found = self._project(centred(problem, reach), inner)
         else:
-            found = self._project_in_rounds(problem, row, state)
+            found = self._project_in_rounds(problem, row, State(state.order, inner))
         connected = euclidean and self._blocks_are_connected
         face = found.face if connected else self._components(problem, found.face)
         fault = first_fault(
@@ -175,9 +132,8 @@ class EuclideanSolver(Solver):
             still = (last.steps > 0) & (x == last.x).all()
             proved = test.converged & ((gap <= problem.tolerance) | still)
             face = Face(test.face.order, head)
-            return Found(
-                x, face, gap + test.gap, last.steps + test.steps, proved, test.state
-            )
+            steps = last.steps + jnp.maximum(test.steps, 1)
+            return Found(x, face, gap + test.gap, steps, proved, test.state)
 
         warm = -unsort(iota(row.f.n), jnp.maximum(state.order, 0)).astype(
             row.theta.dtype
@@ -195,8 +151,8 @@ def _infeasible(row: Row, found: Found, scale: Array) -> Array:
     if row.mirror.closed:
         return missed
     # A block whose mass is only rounding lies on the boundary, which is left out.
-    head, rounding = found.face.head, 4 * jnp.finfo(scale.dtype).eps * scale
-    mean = total_by(found.x, head) / total_by(jnp.ones_like(found.x), head)
+    mean = mean_by(found.x, found.face.head)
+    rounding = 4 * jnp.finfo(scale.dtype).eps * scale
     return (
         missed
         | misses_domain(row, mean - rounding, scale)
@@ -212,48 +168,8 @@ def check_tolerance(name: str, value: Any) -> None:
         raise ValueError(f"`{name}` must be None or a positive number, got {value!r}.")
 
 
-def opens(head: Array) -> Array:
-    """The positions at which the blocks labelled by `head` begin."""
-    return jnp.zeros(len(head), bool).at[head].set(True)
-
-
-def survey(f: SetFunction, dtype: np.dtype) -> tuple[Array, Array, Array]:
-    """What two opposite vertices tell of B(f).
-
-    Returns:
-        Its size; a bound on x[a] − x[b] over all of it; and whether the two vertices
-        are finite and obey each other's constraints, as they do if f is submodular.
-    """
-    orders = jnp.stack([iota(f.n), iota(f.n)[::-1]])
-    first, second = lax.map(lambda order: f.marginals(order).astype(dtype), orders)
-    first, second = lax.stop_gradient((first, second))
-    scale = jnp.maximum(abs(first), abs(second)).max()
-    slack = 1e-3 * (abs(first) + abs(second)).sum()
-    sound = jnp.isfinite(scale) & (jnp.cumsum(first - second).min() >= -slack)
-    return scale, 2 * scale + abs(first - second).sum(), sound
-
-
 def _masked_last(mask: Array | None, n: int) -> Array:
     """Restricting f to a set is making that set tight. The rest then need no work."""
     if mask is None:
         return jnp.zeros(n, jnp.int32)
     return jnp.where(mask, 0, n - jnp.cumsum(~mask, dtype=jnp.int32))
-
-
-def centred(problem: Problem, reach: Array) -> Problem:
-    """Cuts θ at gaps that no block can span, and moves each tier to 0.
-
-    Otherwise x would be lost in the rounding of θ − x when θ is large.
-    """
-    theta, tier = problem.theta, problem.tier
-
-    def cut() -> Array:
-        order = argsort(tier, theta)
-        ordered = take(theta, order)
-        starts = changes(take(tier, order)) | (jnp.roll(ordered, 1) - ordered > reach)
-        return unsort(first_positions(starts), order)
-
-    tier = when(theta.max() - theta.min() > 4 * reach, cut, tier)
-    # Taking off the element nearest to 0 is exact where it matters: far from 0.
-    low, high = least_by(theta, tier), -least_by(-theta, tier)
-    return problem._replace(theta=theta - jnp.clip(0, low, high), tier=tier)

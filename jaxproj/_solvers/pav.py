@@ -19,7 +19,8 @@ from .._xla.indexing import iota, take
 from .._xla.runs import changes
 from .._xla.sorting import argsort
 from .base import Fault, Outcome, Row, Solver, first_fault, misses_domain
-from .general import EuclideanSolver, Found, Problem
+from .general import EuclideanSolver
+from .problem import Found, Problem
 from .simplex import project_on_simplex
 
 

@@ -11,7 +11,7 @@ from jax import Array
 from .._isotonic import fit_chain
 from .._mirrors import Euclidean
 from .._xla.control import while_loop
-from .._xla.indexing import take, total_by
+from .._xla.indexing import mean_by, size_by, take
 from .._xla.sorting import argsort
 
 
@@ -77,9 +77,26 @@ def relax(
 
 def tighten(relaxed: Relaxed, vertex: Array) -> Array:
     """The relaxed point without its slack: each block gets its exact mass."""
-    size = total_by(jnp.ones_like(vertex), relaxed.head)
-    lack = total_by(vertex - relaxed.x, relaxed.head)
-    return jnp.where(size == 1, vertex, relaxed.x + lack / size)
+    lack = mean_by(vertex - relaxed.x, relaxed.head)
+    return jnp.where(size_by(relaxed.head, jnp.int32) == 1, vertex, relaxed.x + lack)
+
+
+def relax_on_chain(
+    theta: Array, vertex: Array, order: Array, head: Array, forced: Array
+) -> tuple[Relaxed, Array]:
+    """T5 for a given chain: the nearest point to θ on the face that `vertex` is on.
+
+    Returns:
+        The point, and whether its levels θ − x descend, except at `forced` positions.
+        If so it is the projection as soon as it is feasible.
+    """
+    # Measured from an element of its block, θ keeps the digits that x needs.
+    anchor = take(theta, take(order, head))
+    level = mean_by(theta - anchor - vertex, head)
+    relaxed = Relaxed(theta - anchor - level, head)
+    anchor, level = take(anchor, order), take(level, order)
+    fall = (jnp.roll(anchor, 1) - anchor) + (jnp.roll(level, 1) - level)
+    return relaxed, (forced | (fall >= 0)).all()
 
 
 def can_round(gap: Array, n: int) -> Array:

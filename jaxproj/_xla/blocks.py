@@ -1,9 +1,9 @@
 """Block-diagonal matrices whose blocks change at run time.
 
-Rows are elements and columns are slots. The block whose label is h owns the slots from
-h on, as many as it has elements. A small matrix is stored whole, for the sake of fast
-products. A large one keeps only a band of each row, cut into strips, and visits only
-the strips in use: memory is O(n · width), and idle blocks cost nothing.
+A block owns a range of rows, and the same range of columns, which are called slots. A
+small matrix is stored whole. A large one is cut into square tiles, keeps a band of them
+in each row, and visits only those in use: memory is O(n · width), and the work follows
+the sizes of the blocks that are at work.
 """
 
 from collections.abc import Callable
@@ -13,111 +13,160 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .control import while_loop
-from .indexing import iota, take
+from .control import by_platform, while_loop
+from .indexing import IN_BOUNDS, greatest_by, iota, least_by, peek, take
 
 T = TypeVar("T")
 
-_LARGEST_DENSE = 256
-_STRIP = 16
-_STRIPS_AT_ONCE = 256
+_LARGEST_DENSE = 64
+_SIDE = 16
 
 
 def zeros(n: int, width: int, dtype: np.dtype) -> Array:
     """A matrix in which a block may use its first `width` slots."""
     if n <= _LARGEST_DENSE:
         return jnp.zeros((n, n), dtype)
-    return jnp.zeros((n * -(-width // _STRIP), _STRIP), dtype)
+    return jnp.zeros((_tiles(n) * _tiles(width), _SIDE, _SIDE), dtype)
 
 
-def layout(like: Array, head: Array, owner: Array, span: Array) -> "Dense | Strips":
-    """The products of matrices shaped `like`.
+def layout(owner: Array, active: Array) -> "Dense | Tiled":
+    """Products with matrices from `zeros`, in which only some slots take part.
 
     Args:
-        like: A matrix from `zeros`.
-        head: (n,) each element's block.
-        owner: (n,) each slot's block.
-        span: (n,) for each element, how many of its block's slots matter. Where it is
-            0, results are arbitrary and updates must be null.
+        owner: (n,) the first position of each position's block.
+        active: (n,) the slots that take part. The others count as 0, and never change.
     """
-    n = len(head)
+    n = len(owner)
     if n <= _LARGEST_DENSE:
-        return Dense(head, owner)
-    counts = (span + _STRIP - 1) // _STRIP
-    return Strips(head, span, jnp.cumsum(counts, dtype=jnp.int32), len(like) // n)
+        return Dense(owner, active)
+    tile, last = iota(n) // _SIDE, _tiles(n) - 1
+    first_used = least_by(jnp.where(active, tile, last), owner)
+    last_used = greatest_by(jnp.where(active, tile, 0), owner)
+    return Tiled(
+        row_owners=_cut(owner, -1),
+        slot_owners=_cut(jnp.where(active, owner, n), n),
+        first=_cut(first_used, last).min(axis=1),
+        last=_cut(last_used, 0).max(axis=1),
+    )
 
 
 class Dense(NamedTuple):
-    head: Array
+    """The products of a matrix that is stored whole."""
+
     owner: Array
+    active: Array
 
     def times(self, matrix: Array, by_slot: Array) -> Array:
+        by_slot = jnp.where(self.active, by_slot, 0)
         return jnp.dot(matrix, by_slot, precision=lax.Precision.HIGHEST)
 
-    def transpose_times(self, matrix: Array, by_element: Array) -> Array:
-        return jnp.dot(by_element, matrix, precision=lax.Precision.HIGHEST)
+    def transpose_times(self, matrix: Array, by_row: Array) -> Array:
+        by_slot = jnp.dot(by_row, matrix, precision=lax.Precision.HIGHEST)
+        return jnp.where(self.active, by_slot, 0)
 
     def update(self, matrix: Array, clear: Array, left: Array, right: Array) -> Array:
         """Zeroes the slots in `clear`, then adds left ⊗ right inside each block."""
         new = jnp.where(clear[None], 0, matrix) + left[:, None] * right[None]
-        return jnp.where(self.head[:, None] == self.owner[None], new, 0)
+        new = jnp.where(self.owner[:, None] == self.owner[None], new, 0)
+        return jnp.where(self.active[None], new, matrix)
 
 
-class _Tile(NamedTuple):
-    strips: Array  # (t,) rows of the storage; out of range past the last.
-    elements: Array  # (t,)
-    slots: Array  # (t, strip)
-    used: Array  # (t, strip)
+class _Visit(NamedTuple):
+    """Some tiles, no two in one row of tiles."""
+
+    rows: Array  # (t,) counted in tiles.
+    columns: Array  # (t,)
+    places: Array  # (t,) in the storage.
+    inside: Array  # (t, side, side) the entries that take part.
 
     def read(self, matrix: Array) -> Array:
-        return jnp.where(self.used, matrix.at[self.strips].get(mode="clip"), 0)
+        return jnp.where(self.inside, take(matrix, self.places), 0)
+
+    def down(self, by_row: Array) -> Array:
+        return take(by_row, self.rows)[:, :, None]
+
+    def across(self, by_slot: Array) -> Array:
+        return take(by_slot, self.columns)[:, None, :]
 
 
-class Strips(NamedTuple):
-    head: Array
-    span: Array
-    ends: Array  # The running count of strips in use.
-    per_row: int
+class Tiled(NamedTuple):
+    """As `Dense`, for a matrix that is stored in tiles."""
 
-    def _fold(self, visit: Callable[[T, _Tile], T], start: T) -> T:
-        n = len(self.head)
-
-        def step(carry: tuple[Array, T]) -> tuple[Array, T]:
-            index = carry[0] + iota(_STRIPS_AT_ONCE)
-            found = jnp.searchsorted(self.ends, index, "right", method="scan_unrolled")
-            element = jnp.minimum(found.astype(jnp.int32), n - 1)
-            strip = take(self.ends, element) - 1 - index
-            column = (strip * _STRIP)[:, None] + iota(_STRIP)[None]
-            used = (column >= 0) & (column < take(self.span, element)[:, None])
-            slots = jnp.clip(take(self.head, element)[:, None] + column, 0, n - 1)
-            row = jnp.where(
-                strip >= 0, element * self.per_row + strip, n * self.per_row
-            )
-            tile = _Tile(row, element, slots, used)
-            return carry[0] + _STRIPS_AT_ONCE, visit(carry[1], tile)
-
-        return while_loop(lambda c: c[0] < self.ends[-1], step, (jnp.int32(0), start))[
-            1
-        ]
+    row_owners: Array  # (tiles, side)
+    slot_owners: Array  # (tiles, side) no block's, where a slot is not active.
+    first: Array  # (tiles,) the tiles in use in each row of them.
+    last: Array
 
     def times(self, matrix: Array, by_slot: Array) -> Array:
-        def visit(total: Array, tile: _Tile) -> Array:
-            products = tile.read(matrix) * take(by_slot, tile.slots)
-            return total.at[tile.elements].add(products.sum(axis=1))
+        pieces = _cut(by_slot, 0)
 
-        return self._fold(visit, jnp.zeros_like(by_slot))
+        def add(total: Array, at: _Visit) -> Array:
+            sums = (at.read(matrix) * at.across(pieces)).sum(axis=2)
+            return total.at[at.rows].add(sums, **IN_BOUNDS)
 
-    def transpose_times(self, matrix: Array, by_element: Array) -> Array:
-        def visit(total: Array, tile: _Tile) -> Array:
-            products = tile.read(matrix) * take(by_element, tile.elements)[:, None]
-            return total.at[tile.slots].add(products, mode="promise_in_bounds")
+        return self._fold(add, jnp.zeros_like(pieces), matrix).ravel()[: len(by_slot)]
 
-        return self._fold(visit, jnp.zeros_like(by_element))
+    def transpose_times(self, matrix: Array, by_row: Array) -> Array:
+        pieces = _cut(by_row, 0)
+
+        def add(total: Array, at: _Visit) -> Array:
+            sums = (at.read(matrix) * at.down(pieces)).sum(axis=1)
+            return total.at[at.columns].add(sums, **IN_BOUNDS)
+
+        return self._fold(add, jnp.zeros_like(pieces), matrix).ravel()[: len(by_row)]
 
     def update(self, matrix: Array, clear: Array, left: Array, right: Array) -> Array:
-        def visit(matrix: Array, tile: _Tile) -> Array:
-            kept = jnp.where(take(clear, tile.slots), 0, tile.read(matrix))
-            outer = take(left, tile.elements)[:, None] * take(right, tile.slots)
-            return matrix.at[tile.strips].set(kept + outer, mode="drop")
+        clear, left, right = _cut(clear, False), _cut(left, 0), _cut(right, 0)
 
-        return self._fold(visit, matrix)
+        def rewrite(matrix: Array, at: _Visit) -> Array:
+            old = take(matrix, at.places)
+            new = jnp.where(at.across(clear), 0, old) + at.down(left) * at.across(right)
+            return matrix.at[at.places].set(jnp.where(at.inside, new, old), **IN_BOUNDS)
+
+        return self._fold(rewrite, matrix, matrix)
+
+    def _fold(self, visit: Callable[[T, _Visit], T], start: T, matrix: Array) -> T:
+        """Calls `visit` on every tile in use."""
+        tiles = len(self.first)
+        band = len(matrix) // tiles
+
+        def at(rows: Array, columns: Array) -> _Visit:
+            wanted = columns <= take(self.last, rows)
+            columns = jnp.minimum(columns, tiles - 1)
+            owners = jnp.where(wanted[:, None], take(self.row_owners, rows), -1)
+            inside = owners[:, :, None] == take(self.slot_owners, columns)[:, None, :]
+            # A row's slots are fewer than the band is wide, so they may wrap round it.
+            return _Visit(rows, columns, rows * band + columns % band, inside)
+
+        def one_by_one(start: T) -> T:
+            def step(carry: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
+                row, column, value = carry
+                value = visit(value, at(row[None], column[None]))
+                stays = column < peek(self.last, row)
+                column = jnp.where(stays, column + 1, peek(self.first, row + 1))
+                return jnp.where(stays, row, row + 1), column, value
+
+            begin = (jnp.int32(0), self.first[0], start)
+            return while_loop(lambda carry: carry[0] < tiles, step, begin)[2]
+
+        def all_rows_at_once(start: T) -> T:
+            def step(carry: tuple[Array, T]) -> tuple[Array, T]:
+                columns, value = carry
+                return columns + 1, visit(value, at(iota(tiles), columns))
+
+            def unfinished(carry: tuple[Array, T]) -> Array:
+                return (carry[0] <= self.last).any()
+
+            return while_loop(unfinished, step, (self.first, start))[1]
+
+        return by_platform(start, serial=one_by_one, parallel=all_rows_at_once)
+
+
+def _tiles(n: int) -> int:
+    return -(-n // _SIDE)
+
+
+def _cut(values: Array, fill: int) -> Array:
+    """(tiles, side): `values`, padded and cut at the tiles' edges."""
+    padding = (0, -len(values) % _SIDE)
+    return jnp.pad(values, padding, constant_values=fill).reshape(-1, _SIDE)

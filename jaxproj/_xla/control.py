@@ -6,10 +6,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.sharding import NamedSharding, PartitionSpec
 
 T = TypeVar("T")
+
+# From this length, a row's own work outweighs what a CPU saves by batching it.
+_LONG_ROW = 32
 
 
 def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
@@ -17,10 +20,18 @@ def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], start: T)
     return lax.while_loop(unfinished, step, vary(start, like=lambda: step(start)))
 
 
-def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """A `lax.cond` that, under `vmap`, still skips the work if no row needs it."""
-    start = (condition, otherwise)
-    return while_loop(lambda c: c[0], lambda c: (~c[0], compute()), start)[1]
+def when(condition: Array, change: Callable[..., T], value: T, *operands: Any) -> T:
+    """`change(value, *operands)` if `condition` holds, and otherwise `value`.
+
+    Unlike `lax.cond`, it still skips the work under `vmap` if no row needs it. XLA may
+    run regardless whatever depends on neither `value` nor `operands`.
+    """
+
+    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
+        pending, tied = lax.optimization_barrier((carry[0], operands))
+        return ~pending, change(carry[1], *tied)
+
+    return while_loop(lambda carry: carry[0], once, (condition, value))[1]
 
 
 def vary(tree: T, like: Callable[[], Any]) -> T:
@@ -88,6 +99,25 @@ def by_platform(*args: Any, serial: Callable[..., T], parallel: Callable[..., T]
     if jax.device_count() > 1 and not (mesh.manual_axes and mesh.are_all_axes_manual):
         return parallel(*args)
     return lax.platform_dependent(*args, cpu=serial, default=parallel)
+
+
+def row_by_row(solve: Callable[[], T], n: int) -> T:
+    """`solve()`, which a CPU runs for one row of length n at a time under `vmap`.
+
+    Batched, a loop makes every row wait for the slowest, and copies all that it
+    carries on every trip. The result is not differentiable.
+    """
+    if n < _LONG_ROW:
+        return solve()
+    # A custom batching rule must not close over what is batched, so we pass it in.
+    program, shapes = jax.make_jaxpr(solve, return_shape=True)()
+
+    def run(inputs: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(program.jaxpr, inputs)
+
+    inputs = lax.stop_gradient(list(program.consts))
+    results = by_platform(inputs, serial=sequential_vmap(run), parallel=run)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def over_rows(kernel: Callable[..., T]) -> Callable[..., T]:

@@ -4,8 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-_IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def iota(n: int) -> Array:
@@ -15,19 +16,19 @@ def iota(n: int) -> Array:
 
 def take(values: Array, indices: Array) -> Array:
     """`values[indices]`."""
-    return values.at[indices].get(**_IN_BOUNDS)
+    return values.at[indices].get(**IN_BOUNDS)
 
 
 def unsort(values: Array, order: Array) -> Array:
     """The array `a` with `a[order] == values`, for a permutation `order`."""
     empty = jnp.zeros_like(values)
-    return empty.at[order].set(values, unique_indices=True, **_IN_BOUNDS)
+    return empty.at[order].set(values, unique_indices=True, **IN_BOUNDS)
 
 
 def sum_by(values: Array, labels: Array, size: int) -> Array:
     """The sum of `values` for each label in `range(size)`."""
     shape = (size, *values.shape[labels.ndim :])
-    return jnp.zeros(shape, values.dtype).at[labels].add(values, **_IN_BOUNDS)
+    return jnp.zeros(shape, values.dtype).at[labels].add(values, **IN_BOUNDS)
 
 
 def total_by(values: Array, labels: Array) -> Array:
@@ -35,10 +36,25 @@ def total_by(values: Array, labels: Array) -> Array:
     return take(sum_by(values, labels, len(labels)), labels)
 
 
+def size_by(labels: Array, dtype: DTypeLike) -> Array:
+    """For each entry, how many share its label."""
+    return total_by(jnp.ones(len(labels), dtype), labels)
+
+
+def mean_by(values: Array, labels: Array) -> Array:
+    """For each entry, the mean over the entries that share its label."""
+    return total_by(values, labels) / size_by(labels, values.dtype)
+
+
 def least_by(values: Array, labels: Array) -> Array:
     """For each entry, the minimum over the entries that share its label."""
     start = jnp.full_like(values, values.max())
-    return take(start.at[labels].min(values, **_IN_BOUNDS), labels)
+    return take(start.at[labels].min(values, **IN_BOUNDS), labels)
+
+
+def greatest_by(values: Array, labels: Array) -> Array:
+    """For each entry, the maximum over the entries that share its label."""
+    return -least_by(-values, labels)
 
 
 def any_by(flags: Array, labels: Array) -> Array:

@@ -73,11 +73,11 @@ def test_t2_needs_the_smoothness_constant_once():
     assert not tools.infer_from_iterate(descent, excess, 100**2 / 100)[1]
 
 
-def test_t3_a_point_inside_the_old_active_set_takes_one_step():
+def test_t3_a_point_inside_the_old_active_set_needs_no_greedy_call():
     f, y = zoo.Hidden(zoo.FAMILIES["coverage"].f), zoo.points()[0]
     first, moved = jp.solve(y, f), y + 1e-4 * zoo.points()[3]
     second = jp.solve(moved, f, state=first.state)
-    assert first.steps > 3 and second.steps == 1
+    assert first.steps > 3 and second.steps == 0
     assert_allclose(second.x, reference.project(moved, TABLES[1]), atol=1e-12)
 
 

@@ -1,0 +1,84 @@
+"""What a warm start saves, in greedy calls that the function itself counts."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxproj as jp
+from tests import reference, zoo
+
+CALLS = []
+
+
+class Counted(zoo.Hidden):
+    def marginals(self, order):
+        jax.debug.callback(lambda: CALLS.append(1))
+        return super().marginals(order)
+
+
+def test_only_a_new_function_is_surveyed():
+    f, y = Counted(zoo.FAMILIES["coverage"].f), zoo.points()[3]
+    state = jp.init_state(y, f)
+
+    @jax.jit
+    def solve(y, state):
+        solution = jp.solve(y, f, state=state)
+        return solution.steps, solution.state
+
+    counts = []
+    for point in (y, y, -y):
+        CALLS.clear()
+        steps, state = jax.block_until_ready(solve(point, state))
+        jax.effects_barrier()
+        counts.append((int(steps), len(CALLS)))
+    assert counts[0][1] > counts[0][0] > 0
+    assert counts[1][0] == 0 < counts[2][0]
+    # A callback keeps alive the calls that only the face and the derivative need.
+    assert counts[0][1] - counts[0][0] == counts[1][1] + 2
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_face_that_has_ended_is_left_even_where_y_is_large(dtype):
+    f, eps = zoo.Hidden(jp.Cut(4, [(0, 1), (2, 3)], [0.75, 1.0])), np.finfo(dtype).eps
+    table = reference.tabulate(lambda s: 0.75 * (s[0] != s[1]) + (s[2] != s[3]), 4)
+    state, big = None, 1 / 4 / eps
+    for gap in np.arange(4, 0, -0.25):
+        y = np.array([big + gap, big, 0, 0], dtype)
+        state = jp.init_state(y, f) if state is None else state
+        solution = jp.solve(y, f, state=state)
+        assert_allclose(solution.x, reference.project([gap, 0, 0, 0], table), atol=1e-6)
+        state = solution.state
+
+
+def test_a_distant_state_costs_no_more_than_a_cold_start():
+    f, rng = zoo.Hidden(jp.Permutahedron(40)), np.random.default_rng(0)
+    y, other = 40 * rng.normal(size=(2, 16, 40))
+    cold = jp.init_state(y, f)
+    distant = jp.solve(other, f, state=cold).state
+    first, second = (jp.solve(y, f, state=state) for state in (cold, distant))
+    assert_allclose(second.x, jp.project(y, f.inner), atol=1e-7)
+    assert second.steps.sum() <= first.steps.sum()
+
+
+def test_a_long_batch_may_close_over_what_is_mapped_and_differentiated():
+    n, rng = 70, np.random.default_rng(0)
+    y, weights = rng.normal(size=n), rng.random((3, n))
+
+    def hidden(weights):
+        class Closure(jp.SetFunction):
+            n = len(y)
+
+            def marginals(self, order):
+                return jp.Cardinality(weights).marginals(order)
+
+        return Closure()
+
+    def loss(weights, build):
+        return (jp.project(y, build(weights)) ** 3).sum()
+
+    actual, expected = (
+        jax.vmap(jax.grad(lambda w, build=build: loss(w, build)))(weights)
+        for build in (hidden, jp.Cardinality)
+    )
+    assert_allclose(actual, expected, atol=1e-7)
