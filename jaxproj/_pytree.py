@@ -1,6 +1,8 @@
 """The base class that makes set functions, mirror maps and solvers pytrees."""
 
 import contextlib
+import copy
+from collections.abc import Hashable
 from typing import Any, Self
 
 import jax
@@ -8,6 +10,7 @@ import numpy as np
 
 _Layout = tuple[tuple[str, ...], tuple[tuple[str, Any], ...]]
 _CHILDREN = "_pytree_children"
+_PLAIN = (int, bool, float, str, type(None))
 
 
 class Pytree:
@@ -37,14 +40,17 @@ class Pytree:
         vars(self).update(attributes)
 
 
-def _holds_arrays(value: Any) -> bool:
-    arrays = (jax.Array, np.ndarray, np.floating)
-    return any(isinstance(leaf, arrays) for leaf in jax.tree.leaves(value))
+_CHILD = (Pytree, jax.Array, np.ndarray, np.floating)
 
 
 def _is_child(value: Any) -> bool:
-    parts = value if isinstance(value, tuple | list) else (value,)
-    return _holds_arrays(value) or any(isinstance(part, Pytree) for part in parts)
+    # `jit` flattens its arguments on every call, so the usual cases come first.
+    if type(value) in _PLAIN:
+        return False
+    if isinstance(value, _CHILD):
+        return True
+    leaves = jax.tree.leaves(value, lambda node: isinstance(node, Pytree))
+    return any(isinstance(leaf, _CHILD) for leaf in leaves)
 
 
 def _flatten(node: Pytree) -> tuple[list[tuple[Any, Any]], _Layout]:
@@ -53,4 +59,14 @@ def _flatten(node: Pytree) -> tuple[list[tuple[Any, Any]], _Layout]:
     if names is None:
         names = tuple(name for name in attributes if _is_child(attributes[name]))
     children = [(jax.tree_util.GetAttrKey(k), attributes.pop(k)) for k in names]
-    return children, (names, tuple(attributes.items()))
+    static = tuple((name, _snapshot(value)) for name, value in attributes.items())
+    return children, (names, static)
+
+
+def _snapshot(value: Any) -> Any:
+    """Copies what may change in place. In `jit`'s cache it would hide that change."""
+    if type(value) in _PLAIN:
+        return value
+    if isinstance(value, list | tuple | dict):
+        return jax.tree.map(_snapshot, value)
+    return value if isinstance(value, Hashable) else copy.copy(value)

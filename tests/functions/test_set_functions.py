@@ -190,3 +190,17 @@ def test_check_submodular_shows_a_true_counterexample():
     assert (found.smaller <= found.larger).all() and not found.larger[found.element]
     assert gains[1] - gains[0] == pytest.approx(found.violation) and found.violation > 0
     assert jp.check_submodular(zoo.FAMILIES["log_det"].f, jax.random.key(0))
+
+
+def test_a_static_attribute_that_is_changed_in_place_is_not_ignored():
+    class Listed(jp.SetFunction):
+        def __init__(self):
+            self.n, self.options = 2, {"weights": [3.0, 1.0]}
+
+        def marginals(self, order):
+            return jnp.array(self.options["weights"])
+
+    f = Listed()
+    assert jp.lovasz_extension([1, 0], f) == 3
+    f.options["weights"][0] = 5.0
+    assert jp.lovasz_extension([1, 0], f) == 5
