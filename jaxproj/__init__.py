@@ -1,6 +1,7 @@
 """Exact, differentiable Bregman projections onto submodular base polytopes."""
 
 from . import online, optim
+from ._decompose import decompose
 from ._face import Face
 from ._functions.base import SetFunction
 from ._functions.cardinality import (
@@ -14,7 +15,8 @@ from ._functions.cut import Cut
 from ._functions.log_det import LogDet
 from ._functions.matroids import Forests, LinearMatroid, PartitionMatroid
 from ._functions.modular import ConcaveOverModular, Modular
-from ._functions.oracle import Oracle, check_submodular
+from ._functions.oracle import Oracle
+from ._functions.submodularity import check_submodular
 from ._layers.isotonic import isotonic_regression
 from ._layers.losses import fenchel_young_loss, spearman_loss
 from ._layers.lovasz import lovasz_extension, prox_lovasz
@@ -22,13 +24,14 @@ from ._layers.ranking import soft_rank, soft_top_k_mask, sparsemax
 from ._layers.sorting import soft_quantile, soft_sort
 from ._minimize import minimize
 from ._mirrors import KL, Euclidean, ItakuraSaito, Logistic, Mirror
-from ._mixtures import decompose, sample
 from ._project import init_state, project, solve
 from ._radius import same_face_radius
+from ._sample import sample
 from ._solution import Solution, Status
 from ._solvers.flow import Flow
-from ._solvers.frank_wolfe import AFW, AdaptiveAFW
+from ._solvers.frank_wolfe import AdaptiveAFW
 from ._solvers.pav import PAV
+from ._solvers.plain import AFW
 from ._submodular_minimum import minimize_submodular
 
 __all__ = [

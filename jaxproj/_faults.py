@@ -53,9 +53,7 @@ def raise_for_fault(fault: Array, f: SetFunction, mirror: Mirror) -> None:
     f._validate()
     low, high = mirror.domain
     domain = f"[{low:g}, {high:g}]" if mirror.closed else f"({low:g}, {high:g})"
-    cause = _MESSAGES[Fault(faults[row])].format(
-        domain=domain, mirror=type(mirror).__name__
-    )
-    raise ValueError(
-        f"Cannot project row {row[0] if len(row) == 1 else row or 0}: {cause}."
-    )
+    message = _MESSAGES[Fault(faults[row])]
+    cause = message.format(domain=domain, mirror=type(mirror).__name__)
+    label = row[0] if len(row) == 1 else row or 0
+    raise ValueError(f"Cannot project row {label}: {cause}.")

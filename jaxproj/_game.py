@@ -57,8 +57,15 @@ class Run(NamedTuple):
     final: Array
 
 
-# Takes the state with the gradients' total squared size so far, a gradient and t.
-Update = Callable[[tuple[State, Array], Array, Array], tuple[State, Array]]
+class Carry(NamedTuple):
+    """What passes from round to round."""
+
+    state: State
+    seen: Array  # The total squared size of the gradients so far, if the learner counts it.
+
+
+# Takes the carry, this round's gradient and its number.
+Update = Callable[[Carry, Array, Array], Carry]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -78,22 +85,20 @@ class Game(Pytree):
         return (self.losses[t] * x).sum()
 
     def play(self, f: SetFunction, start: State, update: Update) -> Run:
-        def one_round(carry: tuple[State, Array], t: Array) -> tuple[Any, Any]:
-            x = carry[0].x
+        def one_round(carry: Carry, t: Array) -> tuple[Carry, Any]:
+            x = carry.state.x
             loss, gradient = jax.value_and_grad(self.loss)(x, t)
-            state, seen = update(carry, gradient, t)
+            carry = update(carry, gradient, t)
             point = x if self.keep_points else None
-            return (state, seen), (point, state.steps, loss, state.status)
+            return carry, (point, carry.state.steps, loss, carry.state.status)
 
-        carry = vary((start, jnp.zeros_like(start.x[0])), like=lambda: (self, f, start))
-        (end, _), (points, steps, losses, status) = lax.scan(
-            one_round, carry, iota(self.rounds)
-        )
+        carry = Carry(start, jnp.zeros_like(start.x[0]))
+        carry = vary(carry, like=lambda: (self, f, start))
+        rounds = iota(self.rounds)
+        (end, _), (points, steps, losses, status) = lax.scan(one_round, carry, rounds)
         best = self._best_point(f, end.x)
         # Round by round, because the two totals are large and nearly equal.
-        regret = (
-            losses - lax.map(lambda t: self.loss(best, t), iota(self.rounds))
-        ).sum()
+        regret = (losses - lax.map(lambda t: self.loss(best, t), rounds)).sum()
         regret = jnp.where((status == int(Status.OK)).all(), regret, jnp.nan)
         return Run(points, regret, steps, losses, status, end.x)
 

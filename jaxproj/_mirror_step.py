@@ -11,8 +11,8 @@ from ._mirrors import Euclidean, Mirror
 from ._project import solve
 from ._solution import Solution
 from ._solvers.base import Solver
-from ._xla.control import over_batch
-from ._xla.indexing import iota, least_by, take
+from ._xla.batching import over_batch
+from ._xla.indexing import greatest_by, iota, least_by, take
 
 
 def mirror_step(
@@ -36,9 +36,8 @@ def _lift(mirror: Mirror, theta: Array, x: Array, head: Array) -> Array:
     n, direct = len(x), mirror._lift(x)
     usable = jnp.isfinite(direct) & jnp.isfinite(theta) & mirror._interior(x)[0]
     rate = jax.lax.stop_gradient(jnp.where(usable, mirror.sensitivity(x), -1))
-    best = least_by(jnp.where(-rate == least_by(-rate, head), iota(n), n), head)
+    best = least_by(jnp.where(rate == greatest_by(rate, head), iota(n), n), head)
     known = take(usable, best)
     anchor, level = (jnp.where(known, take(a, best), 0) for a in (theta, direct))
-    return jnp.where(
-        jnp.isfinite(direct) & ~(usable & known), direct, (theta - anchor) + level
-    )
+    as_it_is = jnp.isfinite(direct) & ~(usable & known)
+    return jnp.where(as_it_is, direct, (theta - anchor) + level)

@@ -24,7 +24,7 @@ from ._row import Options, solve_row
 from ._solution import Solution
 from ._solvers.base import Fault, Outcome, Solver
 from ._solvers.choice import choose_solver
-from ._xla.control import over_batch
+from ._xla.batching import over_batch
 
 Autodiff = Literal["reverse", "forward"]
 
@@ -183,11 +183,8 @@ def _check(
     check_choice("autodiff", autodiff, ("reverse", "forward"))
     y, axis = check_elements("y", y, f, axis)
     mask = None if where is None else as_mask(where, y.shape)
-    return (
-        y,
-        mask,
-        Options(mirror, choose_solver(solver, f), bool(dual), axis, autodiff),
-    )
+    options = Options(mirror, choose_solver(solver, f), bool(dual), axis, autodiff)
+    return y, mask, options
 
 
 @jax.jit
@@ -195,9 +192,8 @@ def _project(
     y: Array, f: SetFunction, mask: Array | None, options: Options
 ) -> tuple[Array, Array]:
     outcome = _solve_rows(y, f, mask, None, options)
-    return _spoil(
-        outcome.x, y, outcome.fault != int(Fault.NONE), options.axis
-    ), outcome.fault
+    failed = outcome.fault != int(Fault.NONE)
+    return _spoil(outcome.x, y, failed, options.axis), outcome.fault
 
 
 @jax.jit
@@ -224,16 +220,18 @@ def _solve_rows(
     state = cold if state is None else _check_state(state, cold)
     rows = jnp.moveaxis(y, axis, -1).astype(working_dtype(y.dtype))
     if f.n == 0:
-        nobody, zero = rows.astype(jnp.int32), rows.sum(axis=-1)
-        count = zero.astype(jnp.int32)
-        return Outcome(
-            y, Face(nobody, nobody), Blocks(nobody), zero, count, count, state
-        )
+        return _without_elements(y, rows)
     f = cast_floats(f, rows.dtype)
     mask = None if mask is None else jnp.moveaxis(mask, axis, -1)
     run = over_batch(solve_row, y.ndim - 1, f, f._is_valid(), options)
     outcome = run(rows, mask, jax.lax.stop_gradient(state))
     return outcome._replace(x=jnp.moveaxis(outcome.x, -1, axis).astype(y.dtype))
+
+
+def _without_elements(y: Array, rows: Array) -> Outcome:
+    nobody, gap = rows.astype(jnp.int32), rows.sum(axis=-1)
+    zero = gap.astype(jnp.int32)
+    return Outcome(y, Face(nobody, nobody), Blocks(nobody), gap, zero, zero, ())
 
 
 @jax.jit
@@ -243,9 +241,8 @@ def _initial_state(y: Array, f: SetFunction, options: Options) -> Any:
     dtype = working_dtype(y.dtype)
 
     def cold(row: Array, f: SetFunction) -> Any:
-        return options.solver._initial_state(
-            cast_floats(f, dtype), options.mirror, dtype
-        )
+        f = cast_floats(f, dtype)
+        return options.solver._initial_state(f, options.mirror, dtype)
 
     return over_batch(cold, y.ndim - 1, f)(jnp.moveaxis(y, options.axis, -1))
 

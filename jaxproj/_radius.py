@@ -10,7 +10,7 @@ from ._functions.cardinality import is_cardinality_based
 from ._project import check_elements, solve
 from ._solution import Status
 from ._solvers.frank_wolfe import AdaptiveAFW
-from ._xla.control import over_batch
+from ._xla.batching import over_batch
 from ._xla.indexing import iota, take
 from ._xla.runs import Runs, changes, scan_runs
 
@@ -63,9 +63,8 @@ def _radius(y: Array, f: SetFunction) -> Array:
         apart &= (vertex != jnp.roll(vertex, 1)) | (size + jnp.roll(size, 1) > 2)
         slack = scan_runs(jnp.add, vertex - take(solution.x, order), runs.starts)
         inside = (iota(f.n) - runs.first + 1).astype(y.dtype)
-        to_edge = jnp.where(
-            inside < size, slack / jnp.sqrt(inside * (size - inside) / size), jnp.inf
-        )
+        normal = jnp.sqrt(inside * (size - inside) / size)
+        to_edge = jnp.where(inside < size, slack / normal, jnp.inf)
     else:
         to_edge = solution.state.inner.active.corrals.clearance()
     gaps = (jnp.roll(level, 1) - level) / jnp.sqrt(1 / size + 1 / jnp.roll(size, 1))

@@ -43,10 +43,8 @@ def solve_row(
     theta = _finite(theta)
 
     fixed_theta, fixed_f = lax.stop_gradient((theta, f))
-    outcome = options.solver._solve(
-        Row(fixed_theta, fixed_f, mirror, mask, nan | ~sound), state
-    )
-    outcome = lax.stop_gradient(outcome)
+    row = Row(fixed_theta, fixed_f, mirror, mask, skip=nan | ~sound)
+    outcome = lax.stop_gradient(options.solver._solve(row, state))
     fault = first_fault(
         (~sound, Fault.BAD_FUNCTION),
         (nan, Fault.NAN),

@@ -33,9 +33,8 @@ def largest_divergence(
         linear = jnp.where(v == x, 0, mirror._lift(x) * (v - x))
         return mirror.potential(v) - mirror.potential(x) - linear
 
-    slope = jnp.where(
-        high > low, (divergence(high) - divergence(low)) / (high - low), 0
-    )
+    rise = divergence(high) - divergence(low)
+    slope = jnp.where(high > low, rise / (high - low), 0)
     return (divergence(low) + slope * (f.greedy(slope).astype(x.dtype) - low)).sum()
 
 

@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from ._checks import cast_floats
 from ._faults import status_of
-from ._functions.base import SetFunction, summands
-from ._functions.modular import Modular
+from ._functions.base import SetFunction
+from ._functions.modular import Modular, shifts, unshifted
 from ._mirrors import Euclidean
 from ._project import check_function
 from ._solvers.base import Fault, Row, Solver, first_fault
@@ -64,10 +64,9 @@ def _minimize(f: SetFunction, solver: Solver) -> SubmodularMinimum:
     dtype = f._dtype()
     fixed = lax.stop_gradient(cast_floats(f, dtype))
     # Moved into θ, large costs of single elements do not loosen the tolerance.
-    parts, zeros = summands(fixed), jnp.zeros(f.n, dtype)
-    costs = [c * g.weights for c, g in parts if type(g) is Modular]
+    costs, zeros = shifts(fixed), jnp.zeros(f.n, dtype)
     theta = -sum(costs, zeros)
-    others = [jnp.asarray(c, dtype) * g for c, g in parts if type(g) is not Modular]
+    others = [jnp.asarray(c, dtype) * g for c, g in unshifted(fixed)]
     rest = sum(others[1:], others[0]) if others else Modular(zeros)
 
     sound = fixed._is_valid()
@@ -77,10 +76,8 @@ def _minimize(f: SetFunction, solver: Solver) -> SubmodularMinimum:
     rounding = 8 * jnp.finfo(dtype).eps * sum(map(abs, costs), abs(outcome.x).max())
     minimal, maximal = x < -rounding, x <= rounding
     fault = first_fault((~sound, Fault.BAD_FUNCTION), (True, outcome.fault))
-    value = jnp.where(fault == int(Fault.BAD_FUNCTION), jnp.nan, f(minimal)).astype(
-        dtype
-    )
+    bad = fault == int(Fault.BAD_FUNCTION)
+    value = jnp.where(bad, jnp.nan, f(minimal)).astype(dtype)
     gap = jnp.maximum(lax.stop_gradient(value) - jnp.minimum(x, 0).sum(), 0)
-    return SubmodularMinimum(
-        minimal, maximal, value, gap, outcome.steps, status_of(fault)
-    )
+    status = status_of(fault)
+    return SubmodularMinimum(minimal, maximal, value, gap, outcome.steps, status)

@@ -159,6 +159,5 @@ def _kind(f: SetFunction, path: Any, leaf: Any) -> str | None:
     for prefix, node in jax.tree.leaves_with_path(f, is_inner):
         if is_inner(node) and path[: len(prefix)] == prefix:
             return _kind(node, path[len(prefix) :], leaf)
-    return next(
-        (kind for kind, types in _FAMILIES.items() if isinstance(f, types)), "real"
-    )
+    kinds = (kind for kind, types in _FAMILIES.items() if isinstance(f, types))
+    return next(kinds, "real")

@@ -18,7 +18,7 @@ from ._checks import (
     working_dtype,
 )
 from ._functions.base import SetFunction
-from ._game import Game, Run, State, check_game
+from ._game import Carry, Game, Run, State, check_game
 from ._mirror_step import mirror_step
 from ._mirrors import Euclidean, Mirror
 from ._project import check_function, check_mirror, init_state, project
@@ -83,10 +83,8 @@ def step(
         [0.25 0.75]
     """
     check_choice("lazy", lazy, (False, True))
-    gradient, rate = (
-        as_floats("gradient", gradient, (f.n,)),
-        as_floats("step_size", step_size, ()),
-    )
+    gradient = as_floats("gradient", gradient, (f.n,))
+    rate = as_floats("step_size", step_size, ())
     return _step(state, gradient, rate, _Learner(f, mirror, solver, lazy))
 
 
@@ -125,15 +123,16 @@ def mirror_descent(
     check_choice("lazy", lazy, (False, True))
     check_mirror(mirror)
     game = check_game(losses, f, rounds, keep_points)
-    if x0 is None:
-        x0 = _centre(f, mirror, game.dtype(f))
-    start = init(
-        f, mirror=mirror, solver=solver, x0=as_floats("x0", x0).astype(game.dtype(f))
-    )
+    dtype = game.dtype(f)
+    x0 = _centre(f, mirror, dtype) if x0 is None else as_floats("x0", x0).astype(dtype)
+    start = init(f, mirror=mirror, solver=solver, x0=x0)
     if step_size is not None and not callable(step_size):
         check_positive("step_size", step_size)
         step_size = as_floats("step_size", step_size, ())
-    run, radius = _descend(game, start, _Learner(f, mirror, solver, lazy, step_size))
+    learner = _Learner(f, mirror, solver, lazy, step_size)
+    if step_size is not None:
+        return _descend(game, start, learner)
+    run, radius = _descend_by_theory(game, start, learner)
     if is_concrete(radius) and not jnp.isfinite(radius):
         raise ValueError(
             "`step_size` has no default here, because the divergence from `x0` is "
@@ -194,38 +193,41 @@ def _step(state: State, gradient: Array, rate: Array, learner: _Learner) -> Stat
         theta, learner.f, learner.mirror, learner.solver, state.warm_start
     )
     moved = (solution.x, theta if learner.lazy else dual)
-    x, dual = where_tree(
-        solution.status == int(Status.OK), moved, (state.x, state.dual)
-    )
+    solved = solution.status == int(Status.OK)
+    x, dual = where_tree(solved, moved, (state.x, state.dual))
     return State(x, dual, solution.status, solution.steps, solution.state)
 
 
 @jax.jit
-def _descend(game: Game, start: State, learner: _Learner) -> tuple[Run, Array]:
-    rule, mirror, radius = (
-        learner.step_size,
-        learner.mirror,
-        jnp.zeros((), start.x.dtype),
-    )
+def _descend(game: Game, start: State, learner: _Learner) -> Run:
+    def update(carry: Carry, gradient: Array, t: Array) -> Carry:
+        rule = learner.step_size
+        rate = jnp.asarray(rule(t) if callable(rule) else rule)
+        return carry._replace(state=_step(carry.state, gradient, rate, learner))
+
+    return game.play(learner.f, start, update)
+
+
+@jax.jit
+def _descend_by_theory(
+    game: Game, start: State, learner: _Learner
+) -> tuple[Run, Array]:
+    """The run with the default step size, and the bound R on which that rests."""
     box = bounding_box(learner.f, start.x)
+    radius = largest_divergence(learner.f, learner.mirror, start.x, box)
 
     def size(gradient: Array) -> Array:
-        return squared_size(gradient, mirror, start.x, box)
+        return squared_size(gradient, learner.mirror, start.x, box)
 
-    if rule is None:
-        radius = largest_divergence(learner.f, mirror, start.x, box)
-        if not callable(game.losses):
-            rule = _root_of_ratio(2 * radius, jax.vmap(size)(game.losses).sum())
+    def update(carry: Carry, gradient: Array, t: Array) -> Carry:
+        seen = carry.seen + size(gradient)
+        rate = _root_of_ratio(radius, seen)
+        return Carry(_step(carry.state, gradient, rate, learner), seen)
 
-    def update(
-        carry: tuple[State, Array], gradient: Array, t: Array
-    ) -> tuple[State, Array]:
-        state, seen = carry[0], carry[1] + size(gradient)
-        rate = rule(t) if callable(rule) else rule
-        rate = _root_of_ratio(radius, seen) if rate is None else jnp.asarray(rate)
-        return _step(state, gradient, rate, learner), seen
-
-    return game.play(learner.f, start, update), radius
+    if callable(game.losses):
+        return game.play(learner.f, start, update), radius
+    rate = _root_of_ratio(2 * radius, jax.vmap(size)(game.losses).sum())
+    return _descend(game, start, dataclasses.replace(learner, step_size=rate)), radius
 
 
 def _root_of_ratio(a: Array, b: Array) -> Array:
@@ -242,17 +244,14 @@ def _follow_leaders(
         def leader(key: Array) -> Array:
             noise = jax.random.normal(jax.random.fold_in(key, t), (f.n,), zeros.dtype)
             spread = jnp.sqrt(seen / f.n) if perturbation is None else perturbation
-            return f.greedy(
-                jnp.where(spread > 0, spread, 1).astype(zeros.dtype) * noise - total
-            )
+            spread = jnp.where(spread > 0, spread, 1).astype(zeros.dtype)
+            return f.greedy(spread * noise - total)
 
         x = jax.vmap(leader)(keys).mean(axis=0).astype(zeros.dtype)
         return State(x, total, jnp.int32(0), jnp.int32(len(keys)), ())
 
-    def update(
-        carry: tuple[State, Array], gradient: Array, t: Array
-    ) -> tuple[State, Array]:
-        seen = carry[1] + f.n * gradient.var()
-        return lead(carry[0].dual + gradient, seen, t + 1), seen
+    def update(carry: Carry, gradient: Array, t: Array) -> Carry:
+        seen = carry.seen + f.n * gradient.var()
+        return Carry(lead(carry.state.dual + gradient, seen, t + 1), seen)
 
     return game.play(f, lead(zeros, zeros[0], jnp.int32(0)), update)

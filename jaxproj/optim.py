@@ -95,23 +95,19 @@ def project_updates(
                 "`params` is needed to project: call `update(updates, state, params)`."
             )
         leaves, tree = jax.tree.flatten(params)
-        columns = (tree.flatten_up_to(part) for part in (updates, *state[2:]))
-        moves, advanced, failures = [], [], state.failures
-        for g, p, move, *old in zip(
-            _one_for_each_leaf(f, params), leaves, *columns, strict=True
-        ):
-            leaf = _Leaf()
+        functions = _one_for_each_leaf(f, params)
+        moves, kept = tree.flatten_up_to(updates), _as_leaves(tree, state)
+        failures = state.failures
+        for i, g in enumerate(functions):
             if g is not None:
-                move, leaf = _advance(p, move, _Leaf(*old), g, mirror, solver)
-                failures = failures + (leaf.status != int(Status.OK)).sum(
-                    dtype=jnp.int32
+                moves[i], kept[i] = _advance(
+                    leaves[i], moves[i], kept[i], g, mirror, solver
                 )
-            moves.append(move)
-            advanced.append(leaf)
+                failed = kept[i].status != int(Status.OK)
+                failures = failures + failed.sum(dtype=jnp.int32)
         count = jnp.asarray(optax.safe_increment(state.count))
-        return tree.unflatten(moves), ProjectionState(
-            count, failures, *_as_trees(tree, advanced)
-        )
+        state = ProjectionState(count, failures, *_as_trees(tree, kept))
+        return tree.unflatten(moves), state
 
     return optax.GradientTransformation(init, update)  # pyright: ignore[reportArgumentType]
 
@@ -163,9 +159,15 @@ def _one_for_each_leaf(f: Any, params: Any) -> list[SetFunction | None]:
 
 
 def _as_trees(tree: Any, leaves: list[_Leaf]) -> list[Any]:
-    return [
-        tree.unflatten([leaf[i] for leaf in leaves]) for i in range(len(_Leaf._fields))
-    ]
+    """For each field of `_Leaf`, a tree like the parameters."""
+    fields = range(len(_Leaf._fields))
+    return [tree.unflatten([leaf[i] for leaf in leaves]) for i in fields]
+
+
+def _as_leaves(tree: Any, state: ProjectionState) -> list[_Leaf]:
+    """The inverse of `_as_trees`."""
+    fields = [tree.flatten_up_to(getattr(state, name)) for name in _Leaf._fields]
+    return [_Leaf(*leaf) for leaf in zip(*fields, strict=True)]
 
 
 def _start(params: Any, f: SetFunction, mirror: Mirror, solver: Solver | None) -> _Leaf:
@@ -177,16 +179,14 @@ def _start(params: Any, f: SetFunction, mirror: Mirror, solver: Solver | None) -
         )
     dual = _to_dual(params, mirror)
     status, steps = (jnp.zeros(params.shape[:-1], jnp.int32) for _ in range(2))
-    return _Leaf(
-        status, steps, dual, params, init_state(dual, f, mirror=mirror, solver=solver)
-    )
+    warm_start = init_state(dual, f, mirror=mirror, solver=solver)
+    return _Leaf(status, steps, dual, params, warm_start)
 
 
 def _to_dual(params: Array, mirror: Mirror) -> Array:
     wide = params.astype(working_dtype(params.dtype))
-    return jnp.where(
-        mirror._outside(wide) | jnp.isnan(wide), jnp.nan, mirror._lift(wide)
-    )
+    invalid = mirror._outside(wide) | jnp.isnan(wide)
+    return jnp.where(invalid, jnp.nan, mirror._lift(wide))
 
 
 @jax.jit
@@ -199,12 +199,10 @@ def _advance(
     solver: Solver | None,
 ) -> tuple[Array, _Leaf]:
     dual = jnp.where(params == leaf.expected, leaf.dual, _to_dual(params, mirror))
-    solution, new = mirror_step(
-        dual + move.astype(dual.dtype), f, mirror, solver, leaf.warm_start
-    )
+    theta = dual + move.astype(dual.dtype)
+    solution, new = mirror_step(theta, f, mirror, solver, leaf.warm_start)
     ok = (solution.status == int(Status.OK))[..., None]
     move = jnp.where(ok, solution.x.astype(params.dtype) - params, 0)
     dual = jnp.where(ok, new, dual)
-    return move, _Leaf(
-        solution.status, solution.steps, dual, params + move, solution.state
-    )
+    leaf = _Leaf(solution.status, solution.steps, dual, params + move, solution.state)
+    return move, leaf

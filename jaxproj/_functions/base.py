@@ -97,17 +97,16 @@ class SetFunction(Pytree):
 
     def _dtype(self) -> np.dtype:
         """The dtype to compute in when no point is given."""
-        return working_dtype(
-            jax.eval_shape(lambda: self.marginals(iota(self.n)) * 1.0).dtype
-        )
+        vertex = jax.eval_shape(lambda: self.marginals(iota(self.n)) * 1.0)
+        return working_dtype(vertex.dtype)
 
     def _is_valid(self) -> Array:
-        checks = [
-            jnp.all(holds) for holds, _ in lax.stop_gradient(self)._requirements()
-        ]
-        return jnp.all(jnp.array([True, *checks]))
+        """Whether the requirements hold, as a traced boolean."""
+        requirements = lax.stop_gradient(self)._requirements()
+        return jnp.array([True, *(jnp.all(holds) for holds, _ in requirements)]).all()
 
     def _validate(self) -> None:
+        """Raises if the arrays are concrete and break a requirement."""
         if is_concrete(self):
             # On NumPy arrays the checks run at once, even inside a trace.
             for holds, message in jax.tree.map(np.asarray, self)._requirements():
@@ -142,6 +141,10 @@ def finite(name: str, values: Array) -> tuple[Array, str]:
 def non_negative(name: str, values: Array) -> tuple[Array, str]:
     holds = (values >= 0) & (values < jnp.inf)
     return holds, f"`{name}` must be finite and at least 0, or f is not submodular"
+
+
+def at_most_n(k: Array, n: int) -> tuple[Array, str]:
+    return (k >= 0) & (k <= n), f"`k` must be in [0, n = {n}]"
 
 
 def all_integers(values: Array) -> Array:

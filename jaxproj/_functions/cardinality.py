@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from .._checks import Values, as_floats, as_size, default_float
 from .._xla.indexing import take
 from .._xla.sorting import argsort
-from .base import Requirements, SetFunction, all_integers, finite, summands
+from .base import Requirements, SetFunction, all_integers, at_most_n, finite, summands
 
 
 class CardinalityBased(SetFunction):
@@ -46,7 +46,7 @@ class Simplex(CardinalityBased):
         return unit_share(self.k.astype(dtype) - jnp.arange(self.n, dtype=dtype))
 
     def _requirements(self) -> Requirements:
-        yield (self.k >= 0) & (self.k <= self.n), f"`k` must be in [0, n = {self.n}]"
+        yield at_most_n(self.k, self.n)
 
 
 def unit_share(remaining: Array) -> Array:
@@ -88,7 +88,7 @@ class TruncatedPermutahedron(CardinalityBased):
         return self.n - jnp.where(index > k, index, k)
 
     def _requirements(self) -> Requirements:
-        yield (self.k >= 0) & (self.k <= self.n), f"`k` must be in [0, n = {self.n}]"
+        yield at_most_n(self.k, self.n)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)

@@ -44,9 +44,7 @@ class Cut(SetFunction):
         capacities = as_floats("capacities", 1.0 if capacities is None else capacities)
         if capacities.ndim == 0:
             repeat = np.full if is_concrete(capacities) else jnp.full
-            capacities = as_floats(
-                "capacities", repeat(len(edges), capacities, capacities.dtype)
-            )
+            capacities = repeat(len(edges), capacities, capacities.dtype)
         capacities = as_floats("capacities", capacities, (len(edges),))
         self._set(n=n, edges=edges, capacities=capacities, directed=bool(directed))
         self._set(_strides=_grid_strides(n, edges))
@@ -68,9 +66,8 @@ class Cut(SetFunction):
         position, (tails, heads) = self._positions(order), self.edges.T
         forward = take(position, tails) < take(position, heads)
         backward = 0 if self.directed else -self.capacities
-        flow = jnp.where(
-            tails == heads, 0, jnp.where(forward, self.capacities, backward)
-        )
+        flow = jnp.where(forward, self.capacities, backward)
+        flow = jnp.where(tails == heads, 0, flow)
         return sum_by(flow, tails, self.n) - sum_by(flow, heads, self.n)
 
     def is_integral(self) -> Array:

@@ -13,7 +13,14 @@ from .._xla.graphs import spanning_forest
 from .._xla.indexing import iota, take, unsort
 from .._xla.runs import changes, first_positions
 from .._xla.sorting import argsort
-from .base import Requirements, SetFunction, all_integers, finite, non_negative
+from .base import (
+    Requirements,
+    SetFunction,
+    all_integers,
+    at_most_n,
+    finite,
+    non_negative,
+)
 from .cardinality import unit_share
 from .edges import as_edges, networkx_edges
 
@@ -66,10 +73,7 @@ class Forests(SetFunction):
         in_range = (self.edges >= 0) & (self.edges < self.nodes)
         yield in_range, "`edges` must hold nodes from 0 up (below 2n, if traced)"
         if self.k is not None:
-            yield (
-                (self.k >= 0) & (self.k <= self.n),
-                f"`k` must be in [0, n = {self.n}]",
-            )
+            yield at_most_n(self.k, self.n)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)

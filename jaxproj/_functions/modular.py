@@ -9,7 +9,14 @@ from jax import Array
 
 from .._checks import Values, as_floats
 from .._xla.indexing import take, unsort
-from .base import Requirements, SetFunction, all_integers, finite, non_negative
+from .base import (
+    Requirements,
+    SetFunction,
+    all_integers,
+    finite,
+    non_negative,
+    summands,
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -36,6 +43,16 @@ class Modular(SetFunction):
 
     def _requirements(self) -> Requirements:
         yield finite("weights", self.weights)
+
+
+def shifts(f: SetFunction) -> list[Array]:
+    """The weights of the modular summands of f."""
+    return [c * g.weights for c, g in summands(f) if type(g) is Modular]
+
+
+def unshifted(f: SetFunction) -> list[tuple[Array | float, SetFunction]]:
+    """The other summands, as (factor, function)."""
+    return [(c, g) for c, g in summands(f) if type(g) is not Modular]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)

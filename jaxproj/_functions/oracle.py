@@ -1,17 +1,14 @@
-"""A set function given by any JAX function of a mask, and a test of its submodularity."""
+"""A set function given by any JAX function of a mask."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._checks import Values, as_floats, as_size, is_concrete
-from .._xla.indexing import iota, take, unsort
+from .._checks import Values, as_floats, as_size
 from .base import SetFunction
 
 
@@ -51,77 +48,3 @@ class Oracle(SetFunction):
             return as_floats("fn(mask, *args)", self.fn(mask, *self.args), ())
 
         return value(self._as_mask(mask)) - value(jnp.zeros(self.n, bool))
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False)
-class SubmodularityCheck:
-    """The worst case that `check_submodular` saw. It is truthy if f passed.
-
-    Attributes:
-        ok: Whether no violation was found.
-        element: An element e outside `larger`.
-        smaller: (n,) the mask of a set S.
-        larger: (n,) the mask of a superset T of S.
-        violation: How much more e adds to T than to S. Submodular means at most 0.
-    """
-
-    ok: Array
-    element: Array
-    smaller: Array
-    larger: Array
-    violation: Array
-
-    def __bool__(self) -> bool:
-        return bool(self.ok)
-
-    def __repr__(self) -> str:
-        if not is_concrete(self) or np.ndim(self.ok):
-            return f"SubmodularityCheck(ok={self.ok})"
-        if self.ok:
-            return "No violation of submodularity was found."
-        smaller, larger = (
-            np.flatnonzero(s).tolist() for s in (self.smaller, self.larger)
-        )
-        return (
-            f"Not submodular: element {self.element} adds {self.violation:.6g} more "
-            f"to {larger} than to its subset {smaller}."
-        )
-
-
-def check_submodular(
-    f: SetFunction, key: Array, *, trials: int = 256
-) -> SubmodularityCheck:
-    """Looks at random for a counterexample to diminishing returns.
-
-    Each trial draws an order and moves one element to the front, which must not raise
-    the marginal of any element that it passes. Passing is evidence, not proof.
-
-    Args:
-        f: The function to test.
-        key: A `jax.random` key.
-        trials: How many orders to draw. Each costs two calls of `f.marginals`.
-
-    Returns:
-        A result that is truthy if f passed, and prints the counterexample if not.
-    """
-    return _check_submodular(f, key, as_size("trials", trials, 1))
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _check_submodular(f: SetFunction, key: Array, trials: int) -> SubmodularityCheck:
-    def trial(key: Array) -> SubmodularityCheck:
-        order = jax.random.permutation(key, iota(f.n))
-        position = unsort(iota(f.n), order)
-        before, after = f.marginals(order), f.marginals(jnp.roll(order, 1))
-        rise = jnp.nan_to_num(after - before, nan=jnp.inf)
-        rise = jnp.where(position < f.n - 1, rise, -jnp.inf)
-        element = jnp.argmax(rise)
-        smaller = position < take(position, element)
-        noise = 16 * jnp.finfo(rise.dtype).eps * jnp.nansum(abs(before))
-        larger, worst = smaller | (position == f.n - 1), rise.max()
-        return SubmodularityCheck(worst <= noise, element, smaller, larger, worst)
-
-    results = lax.map(trial, jax.random.split(key, trials))
-    worst = jnp.argmax(jnp.where(results.ok, -jnp.inf, results.violation))
-    return jax.tree.map(lambda a: a[worst], results)

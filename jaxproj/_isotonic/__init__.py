@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._mirrors import KL, Euclidean, Mirror
-from .._xla.control import by_platform
+from .._xla.batching import by_platform
 from .._xla.indexing import iota, take, unsort
 from .._xla.runs import Runs
 from .split import split_runs
@@ -59,9 +59,8 @@ def _by_splitting(
     forced: Array,
     weights: Array | None,
 ) -> tuple[Array, Array, Array]:
-    x, starts = split_runs(
-        take(theta, order), vertex, forced, mirror, weights, symmetric
-    )
+    theta = take(theta, order)
+    x, starts = split_runs(theta, vertex, forced, mirror, weights, symmetric)
     runs = Runs.of(starts)
     return unsort(x, order), unsort(runs.first, order), unsort(runs.size, order)
 

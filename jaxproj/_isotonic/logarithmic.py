@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._xla.control import by_platform, while_loop
+from .._xla.batching import by_platform
+from .._xla.control import while_loop
 from .._xla.indexing import iota, take
 from .._xla.runs import Runs, first_positions, scan_runs
 from .stack import LogPool, merge_runs
@@ -24,12 +25,10 @@ def _merge_in_rounds(theta: Array, log_vertex: Array, forced: Array) -> Array:
     # Splitting would need sums that underflow. Merging may take up to n rounds.
     def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         starts, last = carry[0], Runs.of(carry[0]).last
-        total, mass = (
-            take(scan_runs(jnp.logaddexp, a, starts), last) for a in (theta, log_vertex)
-        )
-        merges = (
-            starts & ~forced & (total - jnp.roll(total, 1) > mass - jnp.roll(mass, 1))
-        )
+        total = take(scan_runs(jnp.logaddexp, theta, starts), last)
+        mass = take(scan_runs(jnp.logaddexp, log_vertex, starts), last)
+        rises = total - jnp.roll(total, 1) > mass - jnp.roll(mass, 1)
+        merges = starts & ~forced & rises
         return starts & ~merges, merges.any()
 
     start = (jnp.ones_like(forced), jnp.array(True))

@@ -48,17 +48,27 @@ def _pool_by_newton(theta: Array, vertex: Array, runs: Runs, mirror: Mirror) -> 
 
     # θ − γ cancels when θ is large. So solve once to find the element nearest to γ,
     # and again with θ measured from that element.
-    def solve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        stage, anchor, guess, _ = carry
-        centred = theta - anchor
-        problem = _Level(centred, top - anchor, bottom - anchor, safe_mean, runs)
-        shift, x = _find_shift(problem, vertex, mirror, guess, trivial)
+    def solve(stage: _Stage) -> _Stage:
+        centred = theta - stage.anchor
+        level = _Level(
+            centred, top - stage.anchor, bottom - stage.anchor, safe_mean, runs
+        )
+        shift, x = _find_shift(level, vertex, mirror, stage.guess, trivial)
         nearest = runs.argmax(Wide(-abs(centred + shift), jnp.zeros_like(x)))
-        return stage + 1, take(theta, nearest), take(centred, nearest) + shift, x
+        guess = take(centred, nearest) + shift
+        return _Stage(stage.number + 1, take(theta, nearest), guess, x)
 
     guess = mirror.to_dual(safe_mean) - (top / 2 + bottom / 2)
-    start = (jnp.int32(0), jnp.zeros_like(theta), guess, theta)
-    return jnp.where(trivial, mean, while_loop(lambda c: c[0] < 2, solve, start)[3])
+    start = _Stage(jnp.int32(0), jnp.zeros_like(theta), guess, theta)
+    end = while_loop(lambda stage: stage.number < 2, solve, start)
+    return jnp.where(trivial, mean, end.x)
+
+
+class _Stage(NamedTuple):
+    number: Array
+    anchor: Array  # From which θ is measured.
+    guess: Array  # Of −γ, measured likewise.
+    x: Array
 
 
 class _Level(NamedTuple):
@@ -73,7 +83,7 @@ class _Search(NamedTuple):
     shift: Array  # −γ
     low: Array
     high: Array
-    stride: Array  # The length of the last move.
+    stride: Array  # The longest Newton move to trust: moves must shrink.
     x: Array
     done: Array
     trips: Array
@@ -115,13 +125,13 @@ def _find_shift(
         done = at.done | settled | (shift == at.shift)
         polished = x - excess * jnp.where(slope > 0, rate / slope, 0)
         return _Search(
-            jnp.where(done, at.shift, shift),
-            low,
-            high,
-            jnp.where(trusted, abs(move), jnp.inf) * 0.75,
-            jnp.clip(polished, floor, ceiling),
-            done,
-            at.trips + 1,
+            shift=jnp.where(done, at.shift, shift),
+            low=low,
+            high=high,
+            stride=jnp.where(trusted, abs(move), jnp.inf) * 0.75,
+            x=jnp.clip(polished, floor, ceiling),
+            done=done,
+            trips=at.trips + 1,
         )
 
     low, high = target - top, jnp.minimum(target - bottom, cap - top)

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._xla.control import over_rows, where_tree, while_loop
+from .._xla.batching import over_rows
+from .._xla.control import where_tree, while_loop
 from .._xla.indexing import iota, peek, poke, take, unsort
 
 # Two independent streams in one loop hide each other's latency. Older compilers are
@@ -157,10 +158,9 @@ def _merge_rows(
         jnp.append(~forced.ravel(), False),
     )
     halves = rows > 1 and source.lean and _INTERLEAVE
+    bounds = [0, rows // 2 * n, rows * n] if halves else [0, rows * n]
     with jax.enable_x64(True):
-        stack = _sweep(
-            source, [0, rows // 2 * n, rows * n] if halves else [0, rows * n]
-        )
+        stack = _sweep(source, bounds)
         last = _last_by_element(stack.firsts, element).reshape(theta.shape)
         first, pool = source.load(stack, last)
         x = pool.point(theta.astype(jnp.float64)).astype(theta.dtype)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from .._checks import Values, as_floats, broadcast, check_positive, working_dtype
 from .._isotonic import fit_chain, whole
 from .._mirrors import Euclidean
-from .._xla.control import over_batch
+from .._xla.batching import over_batch
 from .._xla.indexing import iota, take, total_by
 from .._xla.sorting import argsort
 from .rows import check_flags, check_rows
@@ -44,9 +44,8 @@ def isotonic_regression(
     check_positive("weights", weights, " Use `where` to leave entries out.")
     if weights.ndim == 1:
         weights = weights.reshape(-1, *[1] * (values.ndim - 1 - axis))
-    return _isotonic(
-        values, broadcast("weights", weights, values.shape), mask, axis, increasing
-    )
+    weights = broadcast("weights", weights, values.shape)
+    return _isotonic(values, weights, mask, axis, increasing)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
@@ -73,14 +72,11 @@ def _decreasing(values: Array, weights: Array, mask: Array | None) -> Array:
 
     # The fit is what the projection onto the cone's polar leaves over.
     huge = jnp.finfo(values.dtype).max ** 0.75
-    theta = jnp.where(
-        jnp.isfinite(values), values, jnp.nan_to_num(jnp.sign(values)) * huge
-    )
+    stand_in = jnp.nan_to_num(jnp.sign(values)) * huge
+    theta = jnp.where(jnp.isfinite(values), values, stand_in)
     theta, fixed = lax.stop_gradient((theta, jnp.where(invalid, 1, weights)))
-    zeros = jnp.zeros_like(theta)
-    x, head, _ = fit_chain(
-        theta, zeros, order, forced, Euclidean(), weights=take(fixed, order)
-    )
+    zeros, in_order = jnp.zeros_like(theta), take(fixed, order)
+    x, head, _ = fit_chain(theta, zeros, order, forced, Euclidean(), weights=in_order)
 
     # Averaging again, from that level, adds the derivatives and removes the rounding.
     level = take(theta - x / fixed, take(order, head))

@@ -11,7 +11,7 @@ from .._functions.base import SetFunction
 from .._mirrors import Euclidean, Mirror
 from .._project import project
 from .._solvers.base import Solver
-from .._xla.control import over_batch
+from .._xla.batching import over_batch
 from .ranking import soft_rank
 from .rows import check_rows
 
@@ -52,9 +52,8 @@ def fenchel_young_loss(
     x = project(
         theta, f, mirror=mirror, dual=True, solver=solver, axis=axis, where=rows.mask
     )
-    return _fenchel_young(theta, x, target, rows.present, mirror, axis).astype(
-        rows.values.dtype
-    )
+    loss = _fenchel_young(theta, x, target, rows.present, mirror, axis)
+    return loss.astype(rows.values.dtype)
 
 
 @functools.partial(jax.jit, static_argnums=5)
@@ -112,21 +111,18 @@ def spearman_loss(
         where=rows.mask,
     )
     arrays = (jnp.moveaxis(a, axis, -1) for a in (ranks, target, rows.present))
-    return (1 - over_batch(_correlation, ranks.ndim - 1)(*arrays)).astype(
-        rows.values.dtype
-    )
+    correlation = over_batch(_correlation, ranks.ndim - 1)(*arrays)
+    return (1 - correlation).astype(rows.values.dtype)
 
 
 @jax.jit
 def _correlation(ranks: Array, target: Array, present: Array) -> Array:
     target = lax.stop_gradient(target)
     ordered = jnp.sort(jnp.where(present, target, jnp.nan))
-    below, up_to = (
-        jnp.searchsorted(ordered, target, side) for side in ("left", "right")
-    )
-    truth = jnp.where(
-        jnp.isnan(target), jnp.nan, (below + up_to + 1).astype(ranks.dtype) / 2
-    )
+    below = jnp.searchsorted(ordered, target, "left")
+    up_to = jnp.searchsorted(ordered, target, "right")
+    mean_rank = (below + up_to + 1).astype(ranks.dtype) / 2
+    truth = jnp.where(jnp.isnan(target), jnp.nan, mean_rank)
     middle = (present.sum().astype(ranks.dtype) + 1) / 2
     a, b = (jnp.where(present, r - middle, 0) for r in (ranks, truth))
     # For constant scores, the stand-in length keeps a gradient that points to the truth.

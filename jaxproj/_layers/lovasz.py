@@ -10,7 +10,7 @@ from .._checks import Values, as_floats, working_dtype
 from .._functions.base import SetFunction
 from .._project import check_elements, project
 from .._solvers.base import Solver
-from .._xla.control import over_batch
+from .._xla.batching import over_batch
 
 
 def lovasz_extension(w: Values, f: SetFunction, *, axis: int = -1) -> Array:
@@ -34,10 +34,9 @@ def lovasz_extension(w: Values, f: SetFunction, *, axis: int = -1) -> Array:
 @functools.partial(jax.jit, static_argnums=2)
 def _lovasz_extension(w: Array, f: SetFunction, axis: int) -> Array:
     rows = jnp.moveaxis(w, axis, -1).astype(working_dtype(w.dtype))
-    vertices = over_batch(lambda row, f: f.greedy(row), w.ndim - 1, f)(rows).astype(
-        rows.dtype
-    )
-    return jnp.where(f._is_valid(), (rows * vertices).sum(-1), jnp.nan).astype(w.dtype)
+    vertices = over_batch(lambda row, f: f.greedy(row), w.ndim - 1, f)(rows)
+    value = (rows * vertices.astype(rows.dtype)).sum(axis=-1)
+    return jnp.where(f._is_valid(), value, jnp.nan).astype(w.dtype)
 
 
 def prox_lovasz(

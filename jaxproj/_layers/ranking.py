@@ -52,9 +52,8 @@ def soft_rank(
 def _soft_rank(rows: Rows, axis: int, kind: str, descending: bool, hard: bool) -> Array:
     def rank(row: Rows) -> Array:
         f = _Ranks(len(row.values), row.present.sum(dtype=jnp.int32))
-        return _project_scores(
-            row._replace(values=-row.values) if descending else row, f, kind, hard
-        )
+        row = row._replace(values=-row.values) if descending else row
+        return _project_scores(row, f, kind, hard)
 
     return jnp.moveaxis(rows.map(rank, axis), -1, axis)
 
@@ -127,15 +126,13 @@ def _sparsemax(values: Array, mask: Array | None, axis: int) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _select(rows: Rows, f: Simplex, axis: int, kind: str, hard: bool) -> Array:
-    return jnp.moveaxis(
-        rows.map(lambda row, f: _project_scores(row, f, kind, hard), axis, f), -1, axis
-    )
+    select = functools.partial(_project_scores, kind=kind, hard=hard)
+    return jnp.moveaxis(rows.map(select, axis, f), -1, axis)
 
 
 def _project_scores(row: Rows, f: SetFunction, kind: str, hard: bool) -> Array:
-    soft = project(
-        row.scaled(row.values), f, mirror=MIRRORS[kind], dual=True, where=row.mask
-    )
+    theta = row.scaled(row.values)
+    soft = project(theta, f, mirror=MIRRORS[kind], dual=True, where=row.mask)
     if not hard:
         return soft
     vertex = f.marginals(argsort(~row.present, row.values)).astype(soft.dtype)

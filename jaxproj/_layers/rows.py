@@ -18,7 +18,7 @@ from .._checks import (
     working_dtype,
 )
 from .._mirrors import KL, Euclidean, Logistic
-from .._xla.control import over_batch
+from .._xla.batching import over_batch
 
 MIRRORS = {"l2": Euclidean(), "kl": KL(), "logistic": Logistic()}
 
@@ -37,9 +37,8 @@ class Rows(NamedTuple):
 
     def scaled(self, values: Array) -> Array:
         """`values / strength`. A strength that is not positive gives NaN."""
-        finite = jnp.isfinite(
-            values
-        )  # Others would put NaN in the strength's gradient.
+        # Dividing the others would put NaN in the strength's gradient.
+        finite = jnp.isfinite(values)
         scaled = jnp.where(finite, jnp.where(finite, values, 0) / self.strength, values)
         return jnp.where(self.strength > 0, scaled, jnp.nan)
 

@@ -99,10 +99,8 @@ def soft_quantile(
 def _soft_quantile(rows: Rows, q: Array, axis: int, kind: str, hard: bool) -> Array:
     def quantile(row: Rows, q: Array) -> Array:
         packed = -_descending(row._replace(values=-row.values), kind, hard)
-        levels, last = (
-            q.ravel().astype(packed.dtype),
-            jnp.maximum(row.present.sum() - 1, 0),
-        )
+        levels = q.ravel().astype(packed.dtype)
+        last = jnp.maximum(row.present.sum() - 1, 0)
         place = levels * last.astype(packed.dtype)
         below = jnp.floor(place).astype(last.dtype)
         low, high = packed[below], packed[jnp.minimum(below + 1, last)]

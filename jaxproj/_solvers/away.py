@@ -55,16 +55,13 @@ class Mixture(NamedTuple):
         active = self.weights > 0
         worst = jnp.argmin(jnp.where(active, scores, jnp.inf))
         towards, away = vertex - self.point, self.point - self.atoms[worst]
-        retreat = ((descent * away).sum() > (descent * towards).sum()) & (
-            active.sum() > 1
-        )
+        steeper = (descent * away).sum() > (descent * towards).sum()
+        retreat = steeper & (active.sum() > 1)
         direction = jnp.where(retreat, away, towards)
         others = jnp.where(slot == worst, 0, self.weights).sum()
         limit = jnp.where(retreat, self.weights[worst] / others, 1)
-        square = (direction * direction).sum()
-        step = jnp.clip(
-            (descent * direction).sum() / jnp.where(square > 0, square, 1), 0, limit
-        )
+        slope, square = (descent * direction).sum(), (direction * direction).sum()
+        step = jnp.clip(slope / jnp.where(square > 0, square, 1), 0, limit)
 
         # The vertex goes where it already is, or else to the lightest slot.
         home = jnp.argmin(jnp.where(known & active, -1, self.weights))

@@ -12,14 +12,16 @@ from jax import Array
 
 from .._face import Face
 from .._functions.base import SetFunction
-from .._xla.control import row_by_row, while_loop
+from .._xla.batching import row_by_row
+from .._xla.control import while_loop
 from .._xla.graphs import spanning_forest
 from .._xla.indexing import iota, total_by
 from . import tools
 from .components import split_by_links
 from .general import EuclideanSolver
 from .problem import Found, Problem, opens
-from .terms import Terms, is_sum_of_terms, split_into_terms
+from .terms import is_sum_of_terms, split_into_terms
+from .terms.base import Terms
 
 Flows = tuple[Array, ...]
 
@@ -100,20 +102,7 @@ def _iterate(problem: Problem, state: Flows) -> Found:
         return tuple(step(flow, x) for step, flow in zip(descents, flows, strict=True))
 
     def attempt(last: _Attempt) -> _Attempt:
-        # A proof costs a sort, so wait until the flows have slowed enough for one
-        # to succeed, or until it is cheap beside the steps taken.
-        begun = last.motion.steps
-        patience = begun + (
-            32 + begun // 2 if problem.pivot is not None else 512 + begun
-        )
-        deadline = jnp.minimum(problem.budget, patience)
-        motion = while_loop(
-            lambda m: (
-                (m.steps < deadline) & ((m.speed > last.trigger) | (m.steps == begun))
-            ),
-            lambda m: _burst(descend, m, problem.budget),
-            last.motion,
-        )
+        motion = _advance(problem, descend, last.motion, last.trigger)
         point = add_up(motion.flows) + shift
         order = tools.restricted_order(problem.tier, theta - point)
         vertex = problem.vertex(order)
@@ -125,28 +114,41 @@ def _iterate(problem: Problem, state: Flows) -> Found:
         return _Attempt(motion, trigger, point, order, vertex, relaxed, done)
 
     flows = jax.tree.map(lambda flow: jnp.where(jnp.isfinite(flow), flow, 0), state)
-    motion = _Motion(flows, flows, zeros[0], jnp.int32(0), zeros[0])
-    relaxed, no = tools.Relaxed(zeros, problem.tier), jnp.array(False)
     start = _Attempt(
-        motion,
-        _FIRST_TRIGGER * problem.scale / len(theta) ** 0.5,
-        zeros,
-        iota(len(theta)),
-        zeros,
-        relaxed,
-        no,
+        _Motion(flows, flows, age=zeros[0], steps=jnp.int32(0), speed=zeros[0]),
+        trigger=_FIRST_TRIGGER * problem.scale / len(theta) ** 0.5,
+        point=zeros,
+        order=iota(len(theta)),
+        vertex=zeros,
+        relaxed=tools.Relaxed(zeros, problem.tier),
+        done=jnp.array(False),
     )
     end = while_loop(
-        lambda a: ~a.done & (a.motion.steps < problem.budget), attempt, start
+        lambda last: ~last.done & (last.motion.steps < problem.budget), attempt, start
     )
 
     pooled = tools.tighten(end.relaxed, end.vertex)
-    x, gap = (
-        problem.answer(end.point, pooled, end.done),
-        abs(pooled - end.point).max(),
-    )
-    face = Face(end.order, end.relaxed.head)
+    x = problem.answer(end.point, pooled, end.done)
+    face, gap = Face(end.order, end.relaxed.head), abs(pooled - end.point).max()
     return Found(x, face, gap, end.motion.steps, end.done, end.motion.flows)
+
+
+def _advance(
+    problem: Problem, descend: Callable[[Flows], Flows], motion: _Motion, trigger: Array
+) -> _Motion:
+    """Runs FISTA until a proof, which costs a sort, is worth trying.
+
+    That is when the flows have slowed enough for one to succeed, or when it is cheap
+    beside the steps taken. Signs alone are proved while the flows are still fast.
+    """
+    begun = motion.steps
+    patience = 512 + begun if problem.pivot is None else 32 + begun // 2
+    deadline = jnp.minimum(problem.budget, begun + patience)
+
+    def too_early(m: _Motion) -> Array:
+        return (m.steps < deadline) & ((m.speed > trigger) | (m.steps == begun))
+
+    return while_loop(too_early, lambda m: _burst(descend, m, problem.budget), motion)
 
 
 def _routed(
@@ -192,9 +194,8 @@ def _burst(
 
     length = _BURST + motion.age.astype(jnp.int32) // _BURST
     stop = jnp.minimum(motion.steps + length, budget)
-    m, guess = while_loop(
-        lambda c: c[0].steps < stop, two_steps, (motion, motion.flows)
-    )
+    start = (motion, motion.flows)
+    m, guess = while_loop(lambda carry: carry[0].steps < stop, two_steps, start)
     uphill = square = jnp.zeros_like(m.speed)
     for ahead, flow, previous in zip(guess, m.flows, m.previous, strict=True):
         uphill += ((ahead - flow) * (flow - previous)).sum()
@@ -204,6 +205,5 @@ def _burst(
 
 def _ahead(motion: _Motion) -> Flows:
     momentum = motion.age / (motion.age + 3)
-    return jax.tree.map(
-        lambda p, q: p + momentum * (p - q), motion.flows, motion.previous
-    )
+    pairs = zip(motion.flows, motion.previous, strict=True)
+    return tuple(flow + momentum * (flow - previous) for flow, previous in pairs)

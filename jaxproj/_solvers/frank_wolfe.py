@@ -1,4 +1,4 @@
-"""Away-step Frank-Wolfe, plain and adaptive: one loop, with a switch for each tool."""
+"""Adaptive away-step Frank-Wolfe: one loop, with a switch for each tool."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -10,7 +10,8 @@ from jax import Array
 from .._checks import as_size, check_choice
 from .._face import Face
 from .._functions.base import SetFunction, all_integers
-from .._xla.control import row_by_row, when, while_loop
+from .._xla.batching import row_by_row
+from .._xla.control import when, while_loop
 from .._xla.indexing import any_by, take, total_by
 from .._xla.runs import first_positions
 from . import tools
@@ -22,7 +23,7 @@ from .problem import Found, Problem, opens
 from .survey import Survey
 
 # The most entries in one matrix of atoms: 1 GiB in float64.
-MAX_ENTRIES = 2**27
+_MAX_ENTRIES = 2**27
 # By default a matrix stays under this many, if that leaves a useful active set.
 _USUAL_ENTRIES = 2**22
 _FEWEST_ATOMS = 64
@@ -57,7 +58,8 @@ class AdaptiveAFW(EuclideanSolver):
         max_active: The most atoms in a block. Memory is 2 · n · `max_active`. A block
             that needs more converges slowly. The default is n up to n = 2048.
         infer: T1 and T2: prove sets tight, from `state` and from the iterates.
-        reuse: T3: start from the active set in `state`.
+        reuse: T3: start from the active set in `state`. If the answer is still in
+            its hull, the defaults take no step.
         restrict: T4: run greedy on the face found so far. `infer` needs it.
         relax: T5: finish on the best point of the current order. With `corrective`
             and `restrict`, also work on that point's face before it is proved.
@@ -86,6 +88,7 @@ class AdaptiveAFW(EuclideanSolver):
 
     @property
     def _guesses(self) -> bool:
+        """Whether greedy is restricted to T5's face before that face is proved."""
         return self.corrective and self.restrict and self.relax
 
     def _width(self, n: int) -> int:
@@ -97,10 +100,10 @@ class AdaptiveAFW(EuclideanSolver):
 
     def _cold_start(self, f: SetFunction, dtype: np.dtype) -> Memory:
         n, width = f.n, self._width(f.n)
-        if n * width > MAX_ENTRIES:
+        if n * width > _MAX_ENTRIES:
             raise ValueError(
                 f"Frank-Wolfe would store n × max_active = {n} × {width} numbers, and "
-                f"its limit is {MAX_ENTRIES}. Lower `max_active`, or build f from Cut, "
+                f"its limit is {_MAX_ENTRIES}. Lower `max_active`, or build f from Cut, "
                 "Coverage, FacilityLocation and Modular: `Flow` solves those in memory "
                 "proportional to their nonzeros."
             )
@@ -276,39 +279,3 @@ class AdaptiveAFW(EuclideanSolver):
 def _from_heads(problem: Problem, it: _Iterate) -> Array:
     """θ, measured from an element of its block so as to keep the digits that x needs."""
     return problem.theta - take(problem.theta, take(it.order, it.active.head))
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class AFW(EuclideanSolver):
-    """Plain away-step Frank-Wolfe from a cold start: the baseline, not for daily use.
-
-    It returns its last iterate, which is feasible but not exact.
-
-    Args:
-        tol: Stop at about this Frank-Wolfe gap, relative to the polytope's size
-            squared. The default follows the dtype.
-        max_steps: The most calls of the greedy oracle.
-        gap_tol: Also stop at this absolute Frank-Wolfe gap.
-    """
-
-    tol: float | None = None
-    max_steps: int | None = None
-    gap_tol: float | None = None
-
-    @property
-    def _loop(self) -> AdaptiveAFW:
-        tools_off: Any = dict.fromkeys(
-            ("infer", "reuse", "restrict", "relax", "round", "corrective"), False
-        )
-        return AdaptiveAFW(gap_tol=self.gap_tol, **tools_off)
-
-    def _default_max_steps(self, n: int) -> int:
-        return self._loop._default_max_steps(n)
-
-    def _cold_start(self, f: SetFunction, dtype: np.dtype) -> tuple[()]:
-        self._loop._cold_start(f, dtype)
-        return ()
-
-    def _project(self, problem: Problem, state: tuple[()]) -> Found:
-        cold = self._loop._cold_start(problem.f, problem.theta.dtype)
-        return self._loop._project(problem, cold)._replace(state=())

@@ -76,18 +76,17 @@ class EuclideanSolver(Solver):
     def _solve(self, row: Row, state: State) -> Outcome:
         dtype, euclidean = row.theta.dtype, type(row.mirror) is Euclidean
         (scale, reach, sound), inner = self._meet(row.f, dtype, state.inner)
-        tolerance = max(
-            self.tol or default_tolerance(dtype), 8 * float(jnp.finfo(dtype).eps)
-        )
+        eps = float(jnp.finfo(dtype).eps)
+        tolerance = max(self.tol or default_tolerance(dtype), 8 * eps)
         budget = min(self.max_steps or self._default_max_steps(row.f.n), 2**30)
         problem = Problem(
             row.theta,
             row.f,
-            _masked_last(row.mask, row.f.n),
-            scale,
-            tolerance * scale,
-            jnp.where(row.skip | ~sound, 0, jnp.int32(budget)),
-            row.theta if row.signs_only else None,
+            tier=_masked_last(row.mask, row.f.n),
+            scale=scale,
+            tolerance=tolerance * scale,
+            budget=jnp.where(row.skip | ~sound, 0, jnp.int32(budget)),
+            pivot=row.theta if row.signs_only else None,
         )
         if euclidean:
             found = self._project(centred(problem, reach), inner)
@@ -100,10 +99,8 @@ class EuclideanSolver(Solver):
             (_infeasible(row, found, scale), Fault.INFEASIBLE),
             (~found.converged, Fault.MAX_STEPS),
         )
-        state = State(found.face.order, found.state)
-        return Outcome(
-            found.x, face, Blocks(face.head), found.gap, found.steps, fault, state
-        )
+        blocks, state = Blocks(face.head), State(found.face.order, found.state)
+        return Outcome(found.x, face, blocks, found.gap, found.steps, fault, state)
 
     def _project_in_rounds(self, problem: Problem, row: Row, state: State) -> Found:
         """Alternates between the best point for an order, and a better order.
@@ -124,9 +121,8 @@ class EuclideanSolver(Solver):
             vertex = take(problem.vertex(order), order)
             x, head, _ = fit_chain(row.theta, vertex, order, forced, row.mirror)
             budget = problem.budget - last.steps
-            test = self._project(
-                problem._replace(theta=x, tier=head, budget=budget), last.state
-            )
+            on_face = problem._replace(theta=x, tier=head, budget=budget)
+            test = self._project(on_face, last.state)
             gap = abs(test.x - x).max()
             # An inexact solver may never close the gap, but then x stands still.
             still = (last.steps > 0) & (x == last.x).all()
@@ -135,15 +131,19 @@ class EuclideanSolver(Solver):
             steps = last.steps + jnp.maximum(test.steps, 1)
             return Found(x, face, gap + test.gap, steps, proved, test.state)
 
-        warm = -unsort(iota(row.f.n), jnp.maximum(state.order, 0)).astype(
-            row.theta.dtype
+        position = unsort(iota(row.f.n), jnp.maximum(state.order, 0))
+        scores = jnp.where(
+            state.order[0] < 0, row.theta, -position.astype(row.theta.dtype)
         )
-        order = argsort(problem.tier, jnp.where(state.order[0] < 0, row.theta, warm))
-        zero, no = jnp.zeros_like(problem.scale), jnp.array(False)
-        x, face = jnp.zeros_like(row.theta), Face(order, problem.tier)
-        return while_loop(
-            unfinished, step, Found(x, face, zero, jnp.int32(0), no, state.inner)
+        start = Found(
+            jnp.zeros_like(row.theta),
+            Face(argsort(problem.tier, scores), problem.tier),
+            gap=jnp.zeros_like(problem.scale),
+            steps=jnp.int32(0),
+            converged=jnp.array(False),
+            state=state.inner,
         )
+        return while_loop(unfinished, step, start)
 
 
 def _infeasible(row: Row, found: Found, scale: Array) -> Array:

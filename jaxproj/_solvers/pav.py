@@ -11,7 +11,7 @@ from .._face import Blocks, Face
 from .._functions.base import SetFunction, summands
 from .._functions.cardinality import CardinalityBased, Simplex
 from .._functions.matroids import PartitionMatroid
-from .._functions.modular import Modular
+from .._functions.modular import shifts, unshifted
 from .._isotonic import fit_chain, whole
 from .._mirrors import KL, Euclidean, Mirror
 from .._xla.control import vary
@@ -45,11 +45,11 @@ class PAV(Solver):
                 "`solver=PAV()` needs a cardinality-based function or a partition "
                 f"matroid, got {type(f).__name__}. Leave `solver` as None."
             )
-        return _ShiftedPAV()._initial_state(f, mirror, dtype) if _shifts(f) else ()
+        return _ShiftedPAV()._initial_state(f, mirror, dtype) if shifts(f) else ()
 
     def _solve(self, row: Row, state: Any) -> Outcome:
         f = row.f
-        if _shifts(f):
+        if shifts(f):
             return _ShiftedPAV()._solve(row, state)
         if type(f) is Simplex and type(row.mirror) in (Euclidean, KL):
             row = vary(row, like=lambda: row)
@@ -66,14 +66,10 @@ class PAV(Solver):
 
 def is_direct(f: SetFunction) -> bool:
     """Whether PAV applies."""
-    parts = [g for _, g in summands(f) if type(g) is not Modular]
+    parts = [g for _, g in unshifted(f)]
     if len(parts) == 1 and type(parts[0]) is PartitionMatroid:
         return True
     return all(isinstance(g, CardinalityBased) for g in parts)
-
-
-def _shifts(f: SetFunction) -> list[Array]:
-    return [c * g.weights for c, g in summands(f) if type(g) is Modular]
 
 
 def _groups(f: SetFunction) -> list[Array]:
@@ -85,9 +81,8 @@ def _sort_and_pool(row: Row) -> tuple[Array, Face, Blocks]:
     labels = _groups(f)
     if labels and mask is not None:
         labels = [jnp.where(mask, labels[0], jnp.iinfo(jnp.int32).max)]
-    order = argsort(
-        *labels, theta if mask is None else jnp.where(mask, theta, -jnp.inf)
-    )
+    scores = theta if mask is None else jnp.where(mask, theta, -jnp.inf)
+    order = argsort(*labels, scores)
     if labels:
         forced = changes(take(labels[0], order))
         vertex = take(f.marginals(order), order)
@@ -113,20 +108,21 @@ class _ShiftedPAV(EuclideanSolver):
         return 100 + n
 
     def _project(self, problem: Problem, state: Any) -> Found:
-        shift = jnp.asarray(sum(_shifts(problem.f)))
+        shift = jnp.asarray(sum(shifts(problem.f)))
         theta, labels = problem.theta - shift, [problem.tier, *_groups(problem.f)]
         order = argsort(*labels, theta)
         forced = jnp.any(jnp.stack([changes(take(k, order)) for k in labels]), axis=0)
-        vertex = sum(
-            (c * g.marginals(order).astype(theta.dtype))
-            for c, g in summands(problem.f)
-            if type(g) is not Modular
-        ) + jnp.zeros_like(theta)
-        vertex = take(vertex, order)
+        vertex = jnp.zeros_like(theta)
+        for factor, g in unshifted(problem.f):
+            vertex += factor * take(g.marginals(order).astype(theta.dtype), order)
         x, head, _ = fit_chain(
             theta, vertex, order, forced, Euclidean(), symmetric=True
         )
-        zero = jnp.zeros((), x.dtype)
         return Found(
-            x + shift, Face(order, head), zero, jnp.int32(1), jnp.array(True), ()
+            x + shift,
+            Face(order, head),
+            gap=jnp.zeros((), x.dtype),
+            steps=jnp.int32(1),
+            converged=jnp.array(True),
+            state=(),
         )

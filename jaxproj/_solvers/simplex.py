@@ -8,7 +8,8 @@ from jax import Array
 from .._face import Blocks, Face
 from .._functions.cardinality import Simplex
 from .._mirrors import Euclidean
-from .._xla.control import by_platform, over_rows, while_loop
+from .._xla.batching import by_platform, over_rows
+from .._xla.control import while_loop
 from .._xla.indexing import iota, unsort
 from .._xla.sorting import argsort
 from .base import Row

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .control import by_platform, while_loop
+from .batching import by_platform
+from .control import while_loop
 from .indexing import IN_BOUNDS, greatest_by, iota, least_by, peek, take
 
 T = TypeVar("T")

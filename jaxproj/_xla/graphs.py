@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .control import by_platform, over_rows, while_loop
+from .batching import by_platform, over_rows
+from .control import while_loop
 from .indexing import iota, peek, poke, take
 
 
@@ -76,9 +77,8 @@ def _boruvka(tails: Array, heads: Array, root: Array) -> tuple[Array, Array]:
         a, b = take(root, tails), take(root, heads)
         offer = jnp.where(a != b, iota(m), m)
         best = jnp.full_like(root, m).at[a].min(offer).at[b].min(offer)
-        partner = jnp.where(
-            best < m, take(a + b, jnp.minimum(best, m - 1)) - node, node
-        )
+        other_end = take(a + b, jnp.minimum(best, m - 1)) - node
+        partner = jnp.where(best < m, other_end, node)
         mutual = take(partner, partner) == node
         parent = jnp.where(mutual, jnp.minimum(node, partner), partner)
         return kept.at[best].set(True, mode="drop"), take(_roots(parent), root)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .control import by_platform, over_rows, where_tree, while_loop
+from .batching import by_platform, over_rows
+from .control import where_tree, while_loop
 from .indexing import iota, peek, poke, take
 
 T = TypeVar("T")

@@ -1,10 +1,12 @@
 """Stable sorts, by way of the one kind of sort that XLA does fast on a CPU."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .control import by_platform, over_rows
+from .batching import by_platform, over_rows
 from .indexing import iota, take
 
 
@@ -14,9 +16,8 @@ def argsort(*keys: Array) -> Array:
 
     Integer keys are labels, and ascend. Floating keys are scores, and descend.
     """
-    return by_platform(
-        *map(lax.stop_gradient, keys), serial=_argsort_by_digits, parallel=_argsort
-    )
+    keys = lax.stop_gradient(keys)
+    return by_platform(*keys, serial=_argsort_by_digits, parallel=_argsort)
 
 
 def _argsort(*keys: Array) -> Array:
@@ -29,11 +30,23 @@ def _is_score(key: Array) -> bool:
 
 
 def _argsort_by_digits(*keys: Array) -> Array:
-    digits = [digit for key in keys for digit in _digits(key)]
-    order = _argsort_packed(digits.pop())
-    for digit in reversed(digits):
-        order = take(order, _argsort_packed(take(digit, order)))
+    passes: list[Any] = [(digit,) for key in keys for digit in _digits(key)]
+    if len(passes) == 3 and len(keys[0]) <= 2**16:
+        passes = _share_out(*(digit for (digit,) in passes))
+    order = _argsort_packed(*passes.pop())
+    for digits in reversed(passes):
+        order = take(order, _argsort_packed(*(take(digit, order) for digit in digits)))
     return order
+
+
+def _share_out(high: Array, middle: Array, low: Array) -> list[tuple[Array, ...]]:
+    """Three digits as two passes: beside a short index there is room for half a digit."""
+
+    def upper(digit: Array) -> Array:
+        return (digit >> 16) + 2**15
+
+    rest = (((middle & 0xFFFF) - 2**15) << 16) | upper(low)
+    return [(high, upper(middle)), (rest, low & 0xFFFF)]
 
 
 def _digits(key: Array) -> list[Array]:
@@ -42,9 +55,8 @@ def _digits(key: Array) -> list[Array]:
         return [key.astype(jnp.int32)]
     key = jnp.where(key == 0, 0, key)  # −0.0 ties with 0.0.
     wide = key.dtype.itemsize == 8
-    bits = lax.bitcast_convert_type(
-        key if wide else key.astype(jnp.float32), jnp.int64 if wide else jnp.int32
-    )
+    key = key if wide else key.astype(jnp.float32)
+    bits = lax.bitcast_convert_type(key, jnp.int64 if wide else jnp.int32)
     bits = jnp.where(bits < 0, bits & jnp.iinfo(bits.dtype).max, ~bits)
     if not wide:
         return [bits]
@@ -52,9 +64,12 @@ def _digits(key: Array) -> list[Array]:
 
 
 @over_rows
-def _argsort_packed(digits: Array) -> Array:
+def _argsort_packed(digits: Array, halves: Array | None = None) -> Array:
     # One integer operand sorts up to ten times as fast as a key with a payload.
     with jax.enable_x64(True):
         index = lax.broadcasted_iota(jnp.int64, digits.shape, 1)
         packed = (digits.astype(jnp.int64) << 32) | index
-        return lax.sort(packed, is_stable=False).astype(jnp.int32)
+        if halves is None:
+            return lax.sort(packed, is_stable=False).astype(jnp.int32)
+        packed |= halves.astype(jnp.int64) << 16
+        return lax.sort(packed, is_stable=False).astype(jnp.int32) & 0xFFFF

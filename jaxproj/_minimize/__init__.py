@@ -1,6 +1,7 @@
 """Smooth convex minimisation over a base polytope."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._checks import (
+from .._checks import (
     Values,
     as_floats,
     as_size,
@@ -17,14 +18,16 @@ from ._checks import (
     check_positive,
     working_dtype,
 )
-from ._descent import Task, descend, newton
-from ._functions.base import SetFunction
-from ._mirrors import KL, Euclidean, Mirror
-from ._project import check_function, check_mirror, solve
-from ._solution import Solution, Status
-from ._solvers.base import Solver, default_tolerance
-from ._solvers.frank_wolfe import AdaptiveAFW
-from ._solvers.general import check_tolerance
+from .._functions.base import SetFunction
+from .._mirrors import KL, Euclidean, Mirror
+from .._project import check_function, check_mirror, solve
+from .._solution import Solution, Status
+from .._solvers.base import Solver, default_tolerance
+from .._solvers.frank_wolfe import AdaptiveAFW
+from .._solvers.general import check_tolerance
+from .first_order import descend
+from .newton import newton
+from .task import Task
 
 _METHODS = ("afw", "projected_gradient", "mirror_descent", "fista", "newton")
 
@@ -102,22 +105,19 @@ def minimize(
         f,
         method,
         mirror,
-        AdaptiveAFW() if method == "afw" else solver,
-        tol or default_tolerance(dtype) / 4,
-        as_size("max_steps", max_steps, 1),
-        *constants.values(),
+        solver=AdaptiveAFW() if method == "afw" else solver,
+        tol=float(tol or default_tolerance(dtype) / 4),
+        max_steps=as_size("max_steps", max_steps, 1),
+        **constants,
     )
-    return _minimize(
-        task, jnp.zeros(f.n, dtype) if x0 is None else x0.astype(dtype), x0 is None
-    )
+    guess = jnp.zeros(f.n, dtype) if x0 is None else x0.astype(dtype)
+    return _minimize(task, guess, dual=x0 is None)
 
 
-def _run(task: Task, guess: Array, dual: bool) -> Solution:
+@functools.partial(jax.jit, static_argnames="dual")
+def _minimize(task: Task, guess: Array, dual: bool) -> Solution:
     task = cast_floats(task, guess.dtype)
     start = solve(guess, task.f, mirror=task.mirror, dual=dual, solver=task.solver)
     end = (newton if task.method == "newton" else descend)(task, start)
     status = jnp.where(start.status == int(Status.OK), end.status, start.status)
     return dataclasses.replace(end, status=status)
-
-
-_minimize = jax.jit(_run, static_argnums=2)

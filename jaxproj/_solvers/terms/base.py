@@ -1,0 +1,41 @@
+"""What the flow solver needs of each kind of term."""
+
+from collections.abc import Callable
+
+from jax import Array
+
+from ..._xla.indexing import iota
+
+# Maps a flow, and the point that all flows add up to, to a better feasible flow.
+Descent = Callable[[Array, Array], Array]
+
+
+class Terms:
+    """Many terms of one kind, held in arrays."""
+
+    shape: tuple[int, ...]  # Of the flow.
+
+    def point(self, flow: Array) -> Array:
+        """(n,) what the flow adds to x."""
+        raise NotImplementedError
+
+    def degree(self) -> Array:
+        """(n,) how many of the terms touch each element."""
+        raise NotImplementedError
+
+    def descent(self, theta: Array, tier: Array, degree: Array) -> Descent:
+        """A projected gradient step on ½‖x − θ‖², within the face given by `tier`.
+
+        Steps are scaled by the total `degree`, so that all terms may move at once.
+        """
+        raise NotImplementedError
+
+    def links(self, head: Array) -> tuple[Array, Array]:
+        """Pairs of elements between which a term can move mass, on the face `head`."""
+        raise NotImplementedError
+
+    def slack_links(
+        self, flow: Array, head: Array, needed: Array
+    ) -> tuple[Array, Array]:
+        """Pairs in one block between which `flow` can move the `needed` mass each way."""
+        return iota(0), iota(0)
