@@ -2,161 +2,99 @@
 
 python tests/benchmarks/general.py [section ...]
 
-Every answer is checked against the peer's. cvxpy's time is Clarabel's own solve time at
-its default accuracy; the check uses a tighter, untimed solve.
+Every answer is checked, by an untimed solve of the peer's.
 """
 
+import collections
 import pathlib
 import sys
 import time
-import warnings
+from functools import partial
 
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sparse
 import skimage
+from problems import (
+    Hidden,
+    check,
+    coverage,
+    cut,
+    error,
+    grid_edges,
+    noise,
+    peer_time,
+    photograph,
+)
 from timing import header, memory, race, row, run_sections, verdict
 
 import jaxproj as jp
 
 jax.config.update("jax_enable_x64", True)
-warnings.filterwarnings("ignore", "Solution may be inaccurate")
 SCALES = (0.3, 3.0)
 solve = jax.jit(lambda y, f, state=None: jp.solve(y, f, state=state))
-project = jax.jit(lambda y, f, solver=None: jp.project(y, f, solver=solver))
+project = jax.jit(lambda y, f: jp.project(y, f))
 
 
-class Hidden(jp.SetFunction):
-    def __init__(self, inner):
-        self.n, self.inner = inner.n, inner
-
-    def marginals(self, order):
-        return self.inner.marginals(order)
+@jax.jit
+def project_warm(y, f, state):
+    solution = solve(y, f, state)
+    return solution.x, solution.state
 
 
-def incidence_matrix(rows, size):
-    return sparse.csr_array(
-        (np.ones(len(rows)), (rows, range(len(rows)))), (size, len(rows))
-    )
+def error_in_float32(y, f, answer):
+    return error(project(y.astype("float32"), f), answer, 1e-4 * abs(answer).max())
 
 
-def coverage(n, density):
-    """The function, and its polytope as (x, constraints) for cvxpy."""
-    touches = sparse.random_array((n, n), density=density, rng=np.random.default_rng(n))
-    rows, columns = touches.nonzero()
-    flow, used = cp.Variable(len(rows), nonneg=True), np.unique(columns)
-    constraints = [incidence_matrix(columns, n)[used] @ flow == 1]
-    return jp.Coverage(touches), (incidence_matrix(rows, n) @ flow, constraints)
+def seconds(call):
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return time.perf_counter() - start, result
 
 
-def grid_edges(side):
-    index = np.arange(side * side).reshape(side, side)
-    pairs = [(index[:-1], index[1:]), (index[:, :-1], index[:, 1:])]
-    return np.concatenate([np.c_[a.ravel(), b.ravel()] for a, b in pairs])
-
-
-def cut(edges, capacities=None):
-    n = edges.max() + 1
-    if capacities is None:
-        capacities = np.random.default_rng(n).random(len(edges))
-    flow = cp.Variable(len(edges))
-    x = (incidence_matrix(edges[:, 0], n) - incidence_matrix(edges[:, 1], n)) @ flow
-    return jp.Cut(n, edges, capacities), (x, [flow <= capacities, flow >= -capacities])
-
-
-def photograph(side):
-    """Standardised pixels, and capacities that are small across the picture's edges."""
-    image = skimage.transform.resize(skimage.data.camera() / 255, (side, side)).ravel()
-    edges = grid_edges(side)
-    capacities = np.exp(-((np.diff(image[edges])[:, 0] / 0.1) ** 2))
-    return (image - image.mean()) / image.std(), edges, capacities
-
-
-def noise(n, seed=0):
-    return np.random.default_rng(seed).normal(size=n)
-
-
-def peer(polytope, y, ours):
-    """Clarabel's milliseconds, and its answer at the first tolerance that nears `ours`."""
-    x, constraints = polytope
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y) / 2), constraints)
-    times = []
-    while not times or (sum(times) < 300 and len(times) < 9):
-        problem.solve(cp.CLARABEL, warm_start=False)
-        times.append(1e3 * problem.solver_stats.solve_time)
-    # Near a kink the peer's error is the root of its tolerance, and at its very tightest
-    # it sometimes gives up early. So it gets several tries.
-    for tol in (1e-13, 1e-14, 1e-15):
-        tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
-        problem.solve(cp.CLARABEL, static_regularization_constant=1e-12, **tight)
-        if abs(x.value - ours).max() <= 1e-6:
-            break
-    return float(np.median(times)), x.value
-
-
-def error(x, answer, limit=1e-6):
-    worst = float(np.abs(np.asarray(x) - answer).max())
-    assert worst <= limit, worst
-    return worst
-
-
-def terms_case(name, f, polytope, unit, target):
-    for scale in SCALES:
-        y = scale * unit
-        moved = y + 0.01 * scale * noise(f.n, 1)
-        first = solve(y, f)
-        second = solve(moved, f, first.state)
-        cold_peer, answer = peer(polytope, y, first.x)
-        warm_peer, moved_answer = peer(polytope, moved, second.x)
-        y, moved = jnp.asarray(y), jnp.asarray(moved)
-        worst = max(error(first.x, answer), error(second.x, moved_answer))
-        single = error(
-            project(y.astype("float32"), f), answer, 1e-4 * abs(answer).max()
-        )
-        step = jax.jit(
-            lambda y, f, state: (lambda s: (s.x, s.state))(solve(y, f, state))
-        )
-        cold, warm = race(
-            lambda y=y: project(y, f),
-            lambda y=moved, s=first.state, step=step: step(y, f, s),
-        )
-        row(
-            name,
-            scale,
-            cold,
-            verdict(cold_peer / cold, target),
-            warm,
-            verdict(warm_peer / warm, 2 * target)
-            if target
-            else f"{warm_peer / warm:.1f}×",
-            f"{first.steps} / {second.steps}",
-            f"{worst:.0e} / {single:.0e}",
-        )
-        CURVES.setdefault((name.split(",")[0], scale), []).append(
-            (f.n, cold, cold_peer)
-        )
-
-
-CURVES = {}
+def terms_cases():
+    """Each problem's name, function, polytope, y at scale 1, and cold target."""
+    for n, density, target in [(50, 0.2, 10), (200, 0.05, 20), (1000, 0.01, 20)]:
+        yield f"coverage, n = {n}", *coverage(n, density), noise(n), target
+    for side in (16, 32, 64, 128):
+        yield f"grid cut, {side}²", *cut(grid_edges(side)), noise(side**2), 5
+    pixels, edges, capacities = photograph(128)
+    yield "photograph, 128²", *cut(edges, capacities), pixels, 5
+    shuffled = np.random.default_rng(0).permutation(64**2)[grid_edges(64)]
+    yield "shuffled grid, 64² (no target)", *cut(shuffled), noise(64**2), 0
 
 
 def terms():
-    columns = ("cold ms", "cvxpy", "warm ms", "cvxpy", "steps", "error, float64 / 32")
+    columns = ("cold ms", "cvxpy", "warm ms", "cvxpy", "steps", "error", "in float32")
     header("Sums of simple terms", "problem", "scale", *columns)
-    for n, density, target in [(50, 0.2, 10), (200, 0.05, 20), (1000, 0.01, 20)]:
-        terms_case(f"coverage, n = {n}", *coverage(n, density), noise(n), target)
-    for side in (16, 32, 64, 128):
-        terms_case(f"grid cut, {side}²", *cut(grid_edges(side)), noise(side**2), 5)
-    pixels, edges, capacities = photograph(128)
-    terms_case("photograph, 128²", *cut(edges, capacities), pixels, 5)
-    shuffled = np.random.default_rng(0).permutation(64**2)[grid_edges(64)]
-    terms_case("shuffled grid, 64² (no target)", *cut(shuffled), noise(64**2), 0)
-    plot()
+    curves = collections.defaultdict(list)
+    for name, f, polytope, unit, target in terms_cases():
+        for scale in SCALES:
+            y = jnp.asarray(scale * unit)
+            moved = y + 0.01 * scale * noise(f.n, 1)
+            first = solve(y, f)
+            second = solve(moved, f, first.state)
+            cold_peer, warm_peer = peer_time(polytope, y), peer_time(polytope, moved)
+            cold, warm = race(
+                partial(project, y, f), partial(project_warm, moved, f, first.state)
+            )
+            row(
+                name,
+                scale,
+                cold,
+                verdict(cold_peer / cold, target),
+                warm,
+                verdict(warm_peer / warm, 2 * target),
+                f"{first.steps} / {second.steps}",
+                f"{check(polytope, y, first.x)} / {check(polytope, moved, second.x)}",
+                f"{error_in_float32(y, f, first.x):.0e}",
+            )
+            curves[name.split(",")[0], scale].append((f.n, cold, cold_peer))
+    plot(curves)
 
 
-def plot():
+def plot(curves):
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(
@@ -164,7 +102,7 @@ def plot():
     )
     for axis, family in zip(axes, ("coverage", "grid cut"), strict=True):
         for scale, style in zip(SCALES, ("-", "--"), strict=True):
-            n, ours, theirs = zip(*CURVES[family, scale], strict=True)
+            n, ours, theirs = zip(*curves[family, scale], strict=True)
             axis.loglog(n, theirs, "C1o" + style, label=f"Clarabel, scale {scale}")
             axis.loglog(n, ours, "C0o" + style, label=f"jaxproj, scale {scale}")
         axis.set(title=family, xlabel="n")
@@ -180,47 +118,40 @@ def hidden():
         "coverage, n = 200": coverage(200, 0.05),
         "grid cut, n = 196": cut(grid_edges(14)),
     }
-    for name, (f, polytope) in cases.items():
+    for name, (inner, polytope) in cases.items():
         for scale in SCALES:
-            y, f = jnp.asarray(scale * noise(f.n)), Hidden(getattr(f, "inner", f))
-            peer_time, answer = peer(polytope, np.asarray(y), project(y, f))
-            error(project(y, f), answer)
-            error(project(y.astype("float32"), f), answer, 1e-4 * abs(answer).max())
-            (ours,) = race(lambda y=y, f=f: project(y, f))
-            row(name, scale, ours, verdict(peer_time / ours, 1), int(solve(y, f).steps))
+            y, f = jnp.asarray(scale * noise(inner.n)), Hidden(inner)
+            solution = solve(y, f)
+            check(polytope, y, solution.x)
+            error_in_float32(y, f, solution.x)
+            theirs, (ours,) = peer_time(polytope, y), race(partial(project, y, f))
+            row(name, scale, ours, verdict(theirs / ours, 1), int(solution.steps))
+
+
+def plain_afw(y, f, answer):
+    """AFW's time, error and steps under the loosest rule that reaches an error of 1e-6."""
+    for gap in 10.0 ** np.arange(-5, -13, -1):
+        solver = jp.AFW(gap_tol=gap, tol=1e-15, max_steps=30_000)
+        run = jax.jit(partial(jp.solve, solver=solver)).lower(y, f).compile()
+        spent, result = seconds(partial(run, y, f))
+        reached = float(abs(result.x - answer).max())
+        if reached <= 1e-6 or result.status != jp.Status.OK:
+            break
+    return 1e3 * spent, reached, result.steps
 
 
 def trees():
-    header("Spanning trees", "graph", "scale", "ms", "AFW at error 1e-6", "steps")
+    header("Spanning trees", "graph", "scale", "ms", "AFW", "AFW's error", "steps")
     for nodes in (20, 50):
         f = jp.Forests(np.transpose(np.triu_indices(nodes, 1)))
         for scale in SCALES:
             y = jnp.asarray(scale * noise(f.n))
             exact = solve(y, f)
-            error(project(y.astype("float32"), f), exact.x, 1e-4)
-            # The loosest stopping rule, in factors of ten, that reaches the error.
-            for gap in 10.0 ** np.arange(-5, -13, -1):
-                plain = jax.jit(
-                    lambda y, f, gap=gap: jp.solve(
-                        y, f, solver=jp.AFW(gap_tol=gap, tol=1e-15, max_steps=30_000)
-                    )
-                )
-                plain = plain.lower(y, f).compile()
-                start = time.perf_counter()
-                result = jax.block_until_ready(plain(y, f))
-                slow = 1e3 * (time.perf_counter() - start)
-                reached = float(abs(result.x - exact.x).max())
-                if reached <= 1e-6 or result.status != jp.Status.OK:
-                    break
-            (ours,) = race(lambda y=y, f=f: project(y, f))
-            note = "" if reached <= 1e-6 else f" or more: out of steps at {reached:.0e}"
-            row(
-                f"K{nodes}",
-                scale,
-                ours,
-                verdict(slow / ours, 20) + note,
-                f"{exact.steps} / {result.steps}",
-            )
+            error_in_float32(y, f, exact.x)
+            slow, reached, steps = plain_afw(y, f, exact.x)
+            (ours,) = race(partial(project, y, f))
+            ratio, counts = verdict(slow / ours, 20), f"{exact.steps} / {steps}"
+            row(f"K{nodes}", scale, ours, ratio, f"{reached:.0e}", counts)
 
 
 def layer():
@@ -228,39 +159,28 @@ def layer():
     from cvxpylayers.torch import CvxpyLayer
 
     header("64 coverage problems, n = 50, both ways", "scale", "ms", "cvxpylayers")
-    f, (x, constraints) = coverage(50, 0.2)
+    f, polytope = coverage(50, 0.2)
     point, out = cp.Parameter(50), cp.Variable(50)
-    problem = cp.Problem(
-        cp.Minimize(cp.sum_squares(out - point)), [*constraints, out == x]
-    )
-    theirs = CvxpyLayer(problem, [point], [out])
-    ours = jax.jit(
-        lambda y, f, g: (lambda v, back: (v, back(g)[0]))(
-            *jax.vjp(lambda y: jp.project(y, f), y)
-        )
-    )
+    constraints = [*polytope.constraints, out == polytope.x]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(out - point)), constraints)
+    peer = CvxpyLayer(problem, [point], [out])
+
+    def theirs(y, cotangent, **options):
+        (x,) = peer(y, solver_args=options)
+        return x.detach().numpy(), torch.autograd.grad(x, y, cotangent)
+
+    @jax.jit
+    def ours(y, f, cotangent):
+        x, pull_back = jax.vjp(lambda y: jp.project(y, f), y)
+        return x, pull_back(cotangent)
+
     for scale in SCALES:
-        y, g = scale * noise((64, 50)), noise((64, 50), 1)
-        tensor, arrays = (
-            torch.tensor(y, requires_grad=True),
-            (jnp.asarray(y), f, jnp.asarray(g)),
-        )
-
-        def run(tensor=tensor, g=g, **options):
-            (value,) = theirs(tensor, solver_args=options)
-            return value.detach().numpy(), torch.autograd.grad(
-                value, tensor, torch.tensor(g)
-            )
-
-        error(ours(*arrays)[0], run(eps=1e-10)[0], 1e-5)
-        mine, slow = race(lambda arrays=arrays: ours(*arrays), run)
+        y, cotangent = scale * noise((64, 50)), noise((64, 50), 1)
+        tensors = torch.tensor(y, requires_grad=True), torch.tensor(cotangent)
+        arrays = jnp.asarray(y), f, jnp.asarray(cotangent)
+        error(ours(*arrays)[0], theirs(*tensors, eps=1e-10)[0], 1e-5)
+        mine, slow = race(partial(ours, *arrays), partial(theirs, *tensors))
         row(scale, mine, verdict(slow / mine, 20))
-
-
-def seconds(call):
-    start = time.perf_counter()
-    result = jax.block_until_ready(call())
-    return time.perf_counter() - start, result
 
 
 def photo():
@@ -344,7 +264,7 @@ def growth():
         for scale in SCALES:
             cases = [(jnp.asarray(scale * noise(f.n)), f) for f in fs]
             small, large = (memory(jp.project, *case) for case in cases)
-            times = race(*(lambda case=case: project(*case) for case in cases))
+            times = race(*(partial(project, *case) for case in cases))
             row(
                 name,
                 scale,
@@ -366,7 +286,7 @@ def batch():
         steps, rows = solve(y, f).steps, list(y)
         error(project(y, f), np.stack([project(r, f) for r in rows]))
         times = race(
-            lambda y=y, f=f: project(y, f),
+            partial(project, y, f),
             lambda rows=rows, f=f: [project(r, f) for r in rows],
         )
         row(name, f"{steps.min()} to {steps.max()}", *times)
@@ -388,9 +308,8 @@ def online():
             points, peer_times = np.asarray(play()), []
             for t in range(100, 1000, 200):
                 y = points[t] - rate * np.asarray(losses[t])
-                spent, answer = peer(polytope, y, points[t + 1])
-                error(points[t + 1], answer)
-                peer_times.append(spent)
+                check(polytope, y, points[t + 1])
+                peer_times.append(peer_time(polytope, y))
             ours = race(play)[0] / len(losses)
             row(a, name, ours, verdict(np.median(peer_times) / ours, 30))
 
