@@ -79,16 +79,10 @@ start = {
 results = {"noisy": held_out + NOISE * rng.normal(size=held_out.shape)}
 for name, capacities in [("one capacity", constant), ("learned capacities", learned)]:
     params = jax.tree.map(lambda a: jnp.asarray(a, "float32"), start)
-    params = fit(
-        functools.partial(loss, capacities),
-        params,
-        3 if options.small else 600,
-        0.03,
-        name,
-    )
-    results[name] = jax.jit(functools.partial(denoise, capacities))(
-        params, results["noisy"]
-    )
+    steps = 3 if options.small else 600
+    params = fit(functools.partial(loss, capacities), params, steps, 0.03, name)
+    trained = jax.jit(functools.partial(denoise, capacities))
+    results[name] = trained(params, results["noisy"])
 
 figure, axes = plt.subplots(1, 3, figsize=(10, 3.6), layout="constrained")
 for axis, (name, image) in zip(axes, results.items(), strict=True):

@@ -42,9 +42,8 @@ best = trees.greedy(-stream.sum(axis=0))
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 for name, points in learners.items():
     left.plot(((points - best) * stream).sum(axis=1).cumsum(), label=name)
-    print(
-        f"Held-out cost of the last 20 trees, {name}: {(points[-20:] @ held_out).mean():.3f}"
-    )
+    cost = (points[-20:] @ held_out).mean()
+    print(f"Held-out cost of the last 20 trees, {name}: {cost:.3f}")
 print(f"Held-out cost of the best tree in hindsight: {best @ held_out:.3f}")
 left.set(title="Regret of the trees played", xlabel="patient")
 left.legend()

@@ -48,9 +48,8 @@ def loss(weights: jax.Array, key: jax.Array) -> jax.Array:
 
 
 weights = fit(loss, jnp.ones(10), 20 if options.small else 300, 0.02, "Spearman")
-baseline = np.linalg.lstsq(
-    features[train], progression[train] - progression[train].mean()
-)[0]
+centred = progression[train] - progression[train].mean()
+baseline = np.linalg.lstsq(features[train], centred)[0]
 for name, w in [("soft ranks", weights), ("least squares", baseline)]:
     rho = spearmanr(features[test] @ w, progression[test]).statistic
     print(f"Held-out Spearman correlation, {name}: {rho:.3f}")

@@ -1,7 +1,8 @@
 """Experiment 3: online mirror descent on the coverage of a random bipartite graph."""
 
 from command import arguments
-from experiment import LEADER, main
+from experiment import main
+from report import LEADER
 
 import jaxproj as jp
 

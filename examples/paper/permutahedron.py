@@ -1,7 +1,8 @@
 """Experiment 2: online mirror descent on the permutahedron of 100 elements."""
 
 from command import arguments
-from experiment import LEADER, main
+from experiment import main
+from report import LEADER
 
 import jaxproj as jp
 

@@ -19,18 +19,15 @@ PAPER = {
 
 def one_run(rng: np.random.Generator, points: int) -> np.ndarray:
     """(3, points) the cumulative shares, inferring from the nearest earlier point."""
-    y = rng.normal(100, 100, N) + np.vstack(
-        [np.zeros(N), rng.normal(0, 1 / 50, (points, N))]
-    )
+    centre = rng.normal(100, 100, N)
+    y = np.vstack([centre, centre + rng.normal(0, 1 / 50, (points, N))])
     solution = jp.solve(y, jp.Permutahedron(N))
     order = np.asarray(solution.face.order)
     gaps = -np.diff(np.take_along_axis(y - np.asarray(solution.x), order, axis=1))
-    tight = (
-        np.diff(np.take_along_axis(np.asarray(solution.face.head), order, axis=1)) > 0
-    )
-    names = rng.integers(2**55, size=N)[order].cumsum(axis=1)[
-        :, :-1
-    ]  # One for each set.
+    heads = np.take_along_axis(np.asarray(solution.face.head), order, axis=1)
+    tight = np.diff(heads) > 0
+    # A set's name is the sum of its elements' random numbers.
+    names = rng.integers(2**55, size=N)[order].cumsum(axis=1)[:, :-1]
 
     seen, counts = set(names[0, tight[0]].tolist()), []
     for i in range(1, points + 1):
