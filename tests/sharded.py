@@ -14,8 +14,9 @@ from tests import reference, zoo
 
 
 def check(route):
-    family, solver = zoo.ROUTES["pav" if route == "operators" else route]
-    y = np.random.default_rng(0).normal(size=(16, zoo.N)).astype("float32")
+    family, solver = zoo.ROUTES.get(route, zoo.ROUTES["pav"])
+    n = 66 if route == "long" else zoo.N  # Long rows are tiled, and solved one by one.
+    y = np.random.default_rng(0).normal(size=(16, n)).astype("float32")
     parameters = jnp.asarray(family.parameters)
 
     def layer(y, parameters):
@@ -24,6 +25,8 @@ def check(route):
             return (
                 ranks + jp.soft_sort(y, regularization="kl") + jp.isotonic_regression(y)
             )
+        if route == "long":
+            return jp.project(y, zoo.Hidden(jp.Simplex(n, parameters)))
         return jp.project(y, family.build(parameters), solver=solver)
 
     def compiled(layer, y):
@@ -35,12 +38,16 @@ def check(route):
             jax.jit(jax.grad(loss, (0, 1), has_aux=True)).lower(y, parameters).compile()
         )
 
-    expected = compiled(layer, y)(y, parameters)
-    if route != "operators":
+    def direct(y, parameters):
+        return jp.project(y, jp.Simplex(n, parameters))
+
+    expected = compiled(direct if route == "long" else layer, y)(y, parameters)
+    if route in zoo.ROUTES:
         brute = [reference.project(row, family.table()) for row in y]
         np.testing.assert_allclose(expected[1], brute, atol=1e-5)
 
-    for mode in ("auto", "explicit", "manual"):
+    # An explicit sharding runs in `shard_map`, so the slowest case does without "manual".
+    for mode in ["auto", "explicit"] + ["manual"] * (route != "long"):
         kind = AxisType.Explicit if mode == "explicit" else AxisType.Auto
         mesh = jax.make_mesh((8,), ("rows",), axis_types=(kind,))
         rows = jax.device_put(y, NamedSharding(mesh, P("rows")))

@@ -1,6 +1,7 @@
 """Every set function under every mirror map, against brute force."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,12 +10,37 @@ import jaxproj as jp
 from tests import reference, zoo
 
 STEP = 1e-6
-CASES = [(name, mirror) for name in zoo.FAMILIES for mirror in list(zoo.MIRRORS)[:4]]
-# Second forms of one class, which differ only in their marginals.
-CASES = [
-    c for c in CASES if c[1] == "Euclidean" or not c[0].startswith(("small", "sparse"))
-]
+OTHER_MAPS = ["KL", "ItakuraSaito", "Logistic"]
+# Frank-Wolfe sees only the marginals of these. So each takes one other map itself, and
+# all the maps as a table, which compiles once for them all.
+BY_GREEDY = ["facility", "forests", "linear", "log_det", "concave", "oracle"]
+BY_GREEDY += ["sparse_facility", "small_forests"]
+CASES = [(name, "Euclidean") for name in zoo.FAMILIES]
+CASES += [(n, m) for n in zoo.FAMILIES if n not in BY_GREEDY for m in OTHER_MAPS]
+CASES += list(zip(BY_GREEDY, OTHER_MAPS * 2, strict=False))
 CASES += [(name, "Tsallis") for name in ("top_k", "coverage")]
+
+
+class Tabulated(jp.SetFunction):
+    def __init__(self, table):
+        self.n, self.table = zoo.N, jnp.asarray(table)
+
+    def marginals(self, order):
+        gains = jnp.diff(self.table[jnp.cumsum(1 << order)], prepend=0)
+        return gains[jnp.argsort(order)]
+
+
+def points(mirror):
+    y = zoo.points()
+    if mirror != "Euclidean":
+        y[6:9] /= 4  # Further out, all of the gradient is rounding.
+    return y
+
+
+def in_domain(x, mirror):
+    _, low, high = reference.MAPS[mirror]
+    margin = 1e-12 if mirror == "ItakuraSaito" else -1e-12
+    return ((x > low + margin) & (x < high - margin)).all()
 
 
 def differences(before, here, after):
@@ -25,10 +51,8 @@ def differences(before, here, after):
 
 @pytest.mark.parametrize(("name", "mirror"), CASES)
 def test_values_and_gradients_match_brute_force(name, mirror):
-    family, y, rng = zoo.FAMILIES[name], zoo.points(), np.random.default_rng(1)
+    family, y, rng = zoo.FAMILIES[name], points(mirror), np.random.default_rng(1)
     p, table = family.parameters, family.table()
-    if mirror != "Euclidean":
-        y[6:9] /= 4  # Further out, all of the gradient is rounding.
 
     def brute(y, table):
         return np.array([reference.project(row, table, mirror) for row in y])
@@ -37,9 +61,8 @@ def test_values_and_gradients_match_brute_force(name, mirror):
         solution = jp.solve(y, family.build(p), mirror=zoo.MIRRORS[mirror], dual=True)
         return solution.x, solution.status
 
-    expected, (_, low, high) = brute(y, table), reference.MAPS[mirror]
-    margin = 1e-12 if mirror == "ItakuraSaito" else -1e-12
-    if not ((expected > low + margin) & (expected < high - margin)).all():
+    expected = brute(y, table)
+    if not in_domain(expected, mirror):
         assert (solve(y, p)[1] == jp.Status.INFEASIBLE).all()
         return
 
@@ -62,3 +85,17 @@ def test_values_and_gradients_match_brute_force(name, mirror):
     assert np.isfinite(y_bar).all() and np.isfinite(p_bar).all()
     assert_allclose((y_bar[0] * dy * smooth_y).sum(1), (g * along_y).sum(1), atol=2e-6)
     assert_allclose((p_bar[1] * dp).sum(), (g * smooth * along_p).sum(), atol=2e-5)
+
+
+@pytest.mark.parametrize("mirror", OTHER_MAPS)
+def test_frank_wolfe_matches_brute_force_on_every_table(mirror):
+    y, options = points(mirror), {"mirror": zoo.MIRRORS[mirror], "dual": True}
+    for name, family in zoo.FAMILIES.items():
+        table = family.table()
+        solution = jp.solve(y, Tabulated(table), **options)
+        expected = np.array([reference.project(row, table, mirror) for row in y])
+        if in_domain(expected, mirror):
+            assert (solution.status == jp.Status.OK).all(), name
+            assert_allclose(solution.x, expected, atol=1e-7, err_msg=name)
+        else:
+            assert (solution.status == jp.Status.INFEASIBLE).all(), name

@@ -131,7 +131,7 @@ def test_new_values_do_not_compile_again(caplog):
 
 
 @pytest.mark.parametrize(
-    "routes", ["threshold pav groups shifted operators", "flow frank_wolfe"]
+    "routes", ["threshold pav groups shifted operators", "flow frank_wolfe", "long"]
 )
 def test_a_sharded_batch_stays_on_its_devices(routes):
     flags = {"JAX_NUM_CPU_DEVICES": "8", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}

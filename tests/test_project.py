@@ -209,9 +209,8 @@ def test_a_failure_raises_outside_a_trace_and_is_nan_inside(
 def test_a_nan_row_neither_raises_nor_touches_the_gradient_of_f():
     y = jnp.array([[0.2, 0.1, 0.3], [np.nan, 0, 0]])
     assert np.isnan(jp.project(y, jp.Simplex(3))[1]).all()
-    assert jax.grad(lambda k: jp.project(y, jp.Simplex(3, k)).sum())(
-        0.9
-    ) == pytest.approx(1)
+    slope = jax.grad(lambda k: jp.project(y, jp.Simplex(3, k)).sum())(0.9)
+    assert slope == pytest.approx(1)
 
 
 def test_a_size_past_the_limit_is_refused_with_the_route_that_scales():

@@ -112,10 +112,8 @@ LINKS = np.array([[0, 1], [1, 2], [2, 0], [2, 3], [4, 5], [5, 4], [0, 1]])
 GROUPS = np.array([0, 1, 0, 2, 1, 0, 2])
 INCIDENCE = _rng.random((N, 5)) < 0.45
 INCIDENCE[:5] |= np.eye(5, dtype=bool)
-INCIDENCE[5], INCIDENCE[6] = (
-    INCIDENCE[0],
-    False,
-)  # A twin, and a row that covers nothing.
+# A twin, and a row that covers nothing.
+INCIDENCE[5], INCIDENCE[6] = INCIDENCE[0], False
 VECTORS = _rng.integers(-1, 2, (N, 3)) * 1.0
 _RANKS = np.arange(1.0, N + 1)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -30,10 +30,20 @@ SUM = zoo.FAMILIES["sum"]
 
 
 @pytest.mark.parametrize("name", SOLVERS)
-@given(st.integers(0, 10**6), st.sampled_from([0, 1e-6, 1e-2, 0.3, 10]), st.booleans())
-def test_a_state_from_any_point_or_parameters_never_changes_the_answer(
-    name, seed, shift, other
-):
+def test_a_state_from_any_point_or_parameters_never_changes_the_answer(name):
+    # Plain steps are slow, and get fewer examples.
+    quick = name == "flow" or getattr(SOLVERS[name], "corrective", False)
+    shifts = st.sampled_from([0, 1e-6, 1e-2, 0.3, 10])
+
+    @settings(max_examples=40 if quick else 10)
+    @given(st.integers(0, 10**6), shifts, st.booleans())
+    def holds(seed, shift, other):
+        check_two_solves(name, seed, shift, other)
+
+    holds()
+
+
+def check_two_solves(name, seed, shift, other):
     rng, solver = np.random.default_rng(seed), SOLVERS[name]
     y, parameters = zoo.points(seed), SUM.parameters
     state = jp.init_state(y, SUM.f, solver=solver)
@@ -115,9 +125,8 @@ def flow_formulation(y, edges, capacities, directed, incidence):
     def adding(index, size):
         return scipy.sparse.eye(size, format="csc")[:, index]
 
-    x = (adding(edges[:, 0], n) - adding(edges[:, 1], n)) @ on_edges + adding(
-        rows, n
-    ) @ shares
+    x = (adding(edges[:, 0], n) - adding(edges[:, 1], n)) @ on_edges
+    x += adding(rows, n) @ shares
     bounds = [on_edges <= capacities, on_edges >= (0 if directed else -capacities)]
     full = adding(columns, incidence.shape[1]) @ shares == incidence.any(axis=0)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y)), [*bounds, full])
@@ -188,9 +197,8 @@ def test_a_function_that_is_not_submodular_ends_within_max_steps():
         return jp.solve(jnp.zeros(6), f, solver=jp.AdaptiveAFW(max_steps=50))
 
     solution = jax.vmap(solve)(tables)
-    assert (solution.steps <= 50).all() and solution.status[
-        0
-    ] == jp.Status.INVALID_INPUT
+    assert (solution.steps <= 50).all()
+    assert solution.status[0] == jp.Status.INVALID_INPUT
 
 
 def test_large_problems_need_no_quadratic_memory():

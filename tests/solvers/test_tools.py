@@ -165,9 +165,8 @@ def test_the_radius_is_the_smaller_of_the_two_distances():
 )
 def test_each_potential_gives_its_divergence(mirror, divergence):
     phi, x, y = zoo.MIRRORS[mirror], 0.3, 0.8
-    assert phi.potential(x) - phi.potential(y) - phi.to_dual(y) * (
-        x - y
-    ) == pytest.approx(divergence(x, y))
+    tangent = phi.potential(y) + phi.to_dual(y) * (x - y)
+    assert phi.potential(x) - tangent == pytest.approx(divergence(x, y))
 
 
 def test_kl_pooling_divides_by_the_sum_of_y():
