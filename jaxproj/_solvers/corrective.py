@@ -54,17 +54,26 @@ class Hulls(NamedTuple):
         return self._replace(point=point, feasible=self.feasible & ~elements)
 
     def regroup(
-        self, order: Array, starts: Array, intact: Array | bool = True
+        self,
+        order: Array,
+        starts: Array,
+        intact: Array | bool = True,
+        tight: Array | bool = False,
     ) -> "Hulls":
         """Moves to a new chain. Unchanged blocks stay, and unions keep their point.
 
-        `intact` flags the positions before which `order` has the same set as before.
+        Args:
+            order: (n,) the elements, block by block.
+            starts: (n,) the positions at which the blocks begin.
+            intact: The positions before which `order` has the same set as before.
+            tight: Those at which a block may be cut and keep its point.
         """
         old = self.corrals.owner == iota(len(starts))
         owner = first_positions(starts)
         cut = starts & ~(old & intact)
-        lost = any_by(cut | jnp.roll(cut, -1) | ~take(self.feasible, order), owner)
-        changed = lost | any_by(old & ~starts, owner)
+        torn = cut & ~jnp.asarray(tight)
+        lost = any_by(torn | jnp.roll(torn, -1) | ~take(self.feasible, order), owner)
+        changed = lost | any_by(cut | jnp.roll(cut, -1) | old & ~starts, owner)
         head = unsort(owner, order)
         return Hulls(
             self.point,

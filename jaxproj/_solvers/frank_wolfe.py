@@ -13,7 +13,7 @@ from .._functions.base import SetFunction, all_integers
 from .._xla.batching import row_by_row
 from .._xla.control import when, while_loop
 from .._xla.indexing import any_by, take, total_by
-from .._xla.runs import first_positions
+from .._xla.runs import first_positions, scan_runs
 from . import tools
 from .away import Mixture
 from .corrective import Hulls
@@ -196,7 +196,11 @@ class AdaptiveAFW(EuclideanSolver):
             done |= self._can_round(problem, gap)
 
         starts = opens(it.relaxed.head) if self._guesses else proved
-        active = active.regroup(order, starts)
+        if self._guesses:
+            tight = _tight_prefixes(problem, it)
+            active = active.regroup(order, starts, tight=tight)
+        else:
+            active = active.regroup(order, starts)
         unsettled |= ~active.on_face(vertex, problem.tolerance)
         return it._replace(
             active=active,
@@ -274,6 +278,13 @@ class AdaptiveAFW(EuclideanSolver):
     def _can_round(self, problem: Problem, gap: Array) -> Array:
         integral = problem.f.is_integral() & all_integers(problem.theta)
         return integral & tools.can_round(gap, problem.f.n)
+
+
+def _tight_prefixes(problem: Problem, it: _Iterate) -> Array:
+    """The positions before which the point already holds all the mass that it may."""
+    lack = take(it.vertex - it.point, it.order)
+    slack = jnp.roll(scan_runs(jnp.add, lack, opens(it.active.head)), 1)
+    return abs(slack) <= 8 * jnp.finfo(slack.dtype).eps * problem.scale
 
 
 def _from_heads(problem: Problem, it: _Iterate) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 
 from .._functions.base import SetFunction
 from .._xla.control import when
-from .._xla.indexing import iota, mean_by, take, unsort
+from .._xla.indexing import greatest_by, iota, least_by, mean_by, take, unsort
 from .._xla.runs import changes, first_positions, scan_runs
 from .._xla.sorting import argsort
 from . import tools
@@ -87,10 +87,14 @@ class Memory(NamedTuple):
         starts = proved | changes(take(hulls.head, order))
         hulls = hulls.regroup(order, starts, self.intact(order))
 
-        # After a move wider than the polytope, a cold start beats the old point. Only
-        # lone elements that kept their places are still worth having.
-        far = jnp.ptp(problem.theta - self.theta) > problem.scale
-        lone = starts & jnp.roll(starts, -1) & take(hulls.feasible, order)
-        cold = far & ~lone
+        cold = take(self._outdated(problem, hulls), order)
         starts = proved | starts & ~(cold & jnp.roll(cold, 1))
         return hulls.clear(unsort(cold, order)).regroup(order, starts), order
+
+    def _outdated(self, problem: Problem, hulls: Hulls) -> Array:
+        """The blocks for which θ has moved so far that a cold start is the faster."""
+        move = problem.theta - self.theta
+        # A block that kept its place feels only the move among its own elements.
+        within = greatest_by(move, hulls.head) - least_by(move, hulls.head)
+        felt = jnp.where(hulls.feasible, within, jnp.ptp(move))
+        return felt > jnp.maximum(jnp.ptp(hulls.point) / 2, problem.scale / 8)

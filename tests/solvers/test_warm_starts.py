@@ -82,3 +82,19 @@ def test_a_long_batch_may_close_over_what_is_mapped_and_differentiated():
         for build in (hidden, jp.Cardinality)
     )
     assert_allclose(actual, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize(("dtype", "atol"), [("float32", 5e-5), ("float64", 1e-9)])
+def test_a_long_walk_of_warm_starts_does_not_drift(dtype, atol):
+    n, rng = 70, np.random.default_rng(0)
+    f = jp.PartitionMatroid(rng.integers(9, size=n), rng.uniform(1, 4, 9))
+    strides = rng.choice([1e-4, 1e-2, 0.3], (300, 1))
+    y = (strides * rng.normal(size=(300, n))).cumsum(axis=0).astype(dtype)
+
+    def step(state, y):
+        solution = jp.solve(y, zoo.Hidden(f), state=state)
+        return solution.state, (solution.x, solution.steps)
+
+    x, steps = jax.lax.scan(step, jp.init_state(y[0], zoo.Hidden(f)), y)[1]
+    assert_allclose(x, jp.project(y.astype(float), f), atol=atol)
+    assert (steps == 0).sum() > 30
