@@ -48,7 +48,7 @@ class AdaptiveAFW(EuclideanSolver):
     """A²FW: Frank-Wolfe that finds the optimal face, for any submodular function.
 
     The defaults are the fastest exact combination. With `corrective=False` it is the
-    algorithm as the paper states it.
+    paper's algorithm, except that T5 tests the iterate and not the active set's hull.
 
     Args:
         tol: Stop when the iterate is this near to the relaxed point in every element,
