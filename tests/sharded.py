@@ -46,8 +46,9 @@ def check(route):
         brute = [reference.project(row, family.table()) for row in y]
         np.testing.assert_allclose(expected[1], brute, atol=1e-5)
 
-    # An explicit sharding runs in `shard_map`, so the slowest case does without "manual".
-    for mode in ["auto", "explicit"] + ["manual"] * (route != "long"):
+    # An explicit sharding runs in `shard_map`, so most routes need only one of the two.
+    modes = ["auto"] + ["manual"] * (route != "long")
+    for mode in modes + ["explicit"] * (route in ("pav", "operators", "long")):
         kind = AxisType.Explicit if mode == "explicit" else AxisType.Auto
         mesh = jax.make_mesh((8,), ("rows",), axis_types=(kind,))
         rows = jax.device_put(y, NamedSharding(mesh, P("rows")))

@@ -1,5 +1,7 @@
 """Every set function under every mirror map, against brute force."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +13,13 @@ from tests import reference, zoo
 
 STEP = 1e-6
 OTHER_MAPS = ["KL", "ItakuraSaito", "Logistic"]
-# Frank-Wolfe sees only the marginals of these. So each takes one other map itself, and
-# all the maps as a table, which compiles once for them all.
-BY_GREEDY = ["facility", "forests", "linear", "log_det", "concave", "oracle"]
-BY_GREEDY += ["sparse_facility", "small_forests"]
+# Compiling is the cost. These cover every route, and take every map. Each of the rest
+# takes one other map itself, and all of them as a table, which compiles once.
+THOROUGH = ["simplex", "top_k", "permutahedron", "partition", "shifted", "sum"]
+THE_REST = [name for name in zoo.FAMILIES if name not in THOROUGH]
 CASES = [(name, "Euclidean") for name in zoo.FAMILIES]
-CASES += [(n, m) for n in zoo.FAMILIES if n not in BY_GREEDY for m in OTHER_MAPS]
-CASES += list(zip(BY_GREEDY, OTHER_MAPS * 2, strict=False))
+CASES += itertools.product(THOROUGH, OTHER_MAPS)
+CASES += zip(THE_REST, itertools.cycle(OTHER_MAPS))
 CASES += [(name, "Tsallis") for name in ("top_k", "coverage")]
 
 

@@ -195,12 +195,11 @@ class AdaptiveAFW(EuclideanSolver):
         if self.round:
             done |= self._can_round(problem, gap)
 
-        starts = opens(it.relaxed.head) if self._guesses else proved
         if self._guesses:
-            tight = _tight_prefixes(problem, it)
-            active = active.regroup(order, starts, tight=tight)
+            starts = opens(it.relaxed.head)
+            active = active.regroup(order, starts, tight=_tight_prefixes(problem, it))
         else:
-            active = active.regroup(order, starts)
+            starts, active = proved, active.regroup(order, proved)
         unsettled |= ~active.on_face(vertex, problem.tolerance)
         return it._replace(
             active=active,
