@@ -147,3 +147,8 @@ def cast_floats(tree: Any, dtype: DTypeLike) -> Any:
         return jnp.asarray(leaf, dtype) if floating else leaf
 
     return jax.tree.map(cast, tree)
+
+
+def as_constants(x: Array, tree: Any) -> tuple[Array, Any]:
+    """`x` and `tree` in the working dtype of `x`, and without derivatives."""
+    return jax.lax.stop_gradient(cast_floats((x, tree), working_dtype(x.dtype)))

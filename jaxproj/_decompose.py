@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ._checks import Values, cast_floats, is_concrete, working_dtype
+from ._checks import Values, as_constants, cast_floats, is_concrete
 from ._functions.base import SetFunction
 from ._project import check_elements
 from ._solvers.base import default_tolerance
@@ -65,12 +65,6 @@ def raise_if_outside(x: Array, result: Array) -> None:
                 f"`x` must be in the base polytope of f, and row {row} is not. "
                 "Project it first."
             )
-
-
-def as_constants(x: Array, f: SetFunction) -> tuple[Array, SetFunction]:
-    """`x` and `f` in the working dtype, and without derivatives."""
-    dtype = working_dtype(x.dtype)
-    return lax.stop_gradient((x.astype(dtype), cast_floats(f, dtype)))
 
 
 @jax.jit

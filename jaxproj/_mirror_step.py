@@ -12,7 +12,7 @@ from ._project import solve
 from ._solution import Solution
 from ._solvers.base import Solver
 from ._xla.batching import over_batch
-from ._xla.indexing import greatest_by, iota, least_by, take
+from ._xla.indexing import first_by, greatest_by, take
 
 
 def mirror_step(
@@ -33,10 +33,10 @@ def mirror_step(
 
 def _lift(mirror: Mirror, theta: Array, x: Array, head: Array) -> Array:
     # ∇φ(x) − θ is constant on a block. Read it off the element that x fixes best.
-    n, direct = len(x), mirror._lift(x)
+    direct = mirror._lift(x)
     usable = jnp.isfinite(direct) & jnp.isfinite(theta) & mirror._interior(x)[0]
     rate = jax.lax.stop_gradient(jnp.where(usable, mirror.sensitivity(x), -1))
-    best = least_by(jnp.where(rate == greatest_by(rate, head), iota(n), n), head)
+    best = first_by(rate == greatest_by(rate, head), head)
     known = take(usable, best)
     anchor, level = (jnp.where(known, take(a, best), 0) for a in (theta, direct))
     as_it_is = jnp.isfinite(direct) & ~(usable & known)

@@ -2,9 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ._checks import Values, cast_floats, working_dtype
+from ._checks import Values, as_constants
 from ._functions.base import SetFunction
 from ._functions.cardinality import is_cardinality_based
 from ._project import check_elements, solve
@@ -41,8 +41,7 @@ def same_face_radius(y: Values, f: SetFunction, *, axis: int = -1) -> Array:
 
 @jax.jit
 def _radii(y: Array, f: SetFunction) -> Array:
-    dtype = working_dtype(y.dtype)
-    rows, f = lax.stop_gradient((y.astype(dtype), cast_floats(f, dtype)))
+    rows, f = as_constants(y, f)
     return over_batch(_radius, y.ndim - 1, f)(rows).astype(y.dtype)
 
 

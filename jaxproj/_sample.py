@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._checks import Values
-from ._decompose import allowance, as_constants, decompose_rows, raise_if_outside
+from ._checks import Values, as_constants
+from ._decompose import allowance, decompose_rows, raise_if_outside
 from ._functions.base import SetFunction
 from ._functions.cardinality import is_cardinality_based
 from ._project import check_elements

@@ -13,8 +13,8 @@ from tests import reference, zoo
 
 STEP = 1e-6
 OTHER_MAPS = ["KL", "ItakuraSaito", "Logistic"]
-# Compiling is the cost. These cover every route, and take every map. Each of the rest
-# takes one other map itself, and all of them as a table, which compiles once.
+# Compiling is the cost. These cover the direct routes and Flow, and take every map. Each
+# of the rest takes one other map itself, and all of them as a table, by Frank-Wolfe.
 THOROUGH = ["simplex", "top_k", "permutahedron", "partition", "shifted", "sum"]
 THE_REST = [name for name in zoo.FAMILIES if name not in THOROUGH]
 CASES = [(name, "Euclidean") for name in zoo.FAMILIES]

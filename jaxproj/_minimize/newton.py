@@ -30,7 +30,7 @@ def newton(task: Task, start: Solution) -> Solution:
         goal = descend(inner, dataclasses.replace(at, status=jnp.int32(Status.OK)))
         move = goal.x - at.x
         near = abs(move).max() <= task.tol**0.75 * scale
-        share = jnp.where(near, 1, _backtrack(task, at.x, gradient, move))
+        share = _backtrack(task, at.x, gradient, move, near)
         going = (goal.status == int(Status.OK)) & ~near
         status = jnp.where(going, int(Status.MAX_STEPS), goal.status)
         moved = dataclasses.replace(goal, x=at.x + share * move, status=status)
@@ -41,8 +41,13 @@ def newton(task: Task, start: Solution) -> Solution:
     return dataclasses.replace(end, gap=task.gap(end.x, task.gradient(end.x)))
 
 
-def _backtrack(task: Task, x: Array, gradient: Array, move: Array) -> Array:
-    """The share of `move`, a power of a half, that keeps enough of its promise."""
+def _backtrack(
+    task: Task, x: Array, gradient: Array, move: Array, near: Array
+) -> Array:
+    """The share of `move`, a power of a half, that keeps enough of its promise.
+
+    A move that is `near` to nothing is taken whole.
+    """
     promised, value = (gradient * move).sum(), task.fn(x)
 
     def overshoots(share: Array) -> Array:
@@ -50,6 +55,6 @@ def _backtrack(task: Task, x: Array, gradient: Array, move: Array) -> Array:
         # Slopes still tell when values have stopped telling.
         falls = (task.gradient(trial) * move).sum() <= abs(promised) / 4
         enough = task.fn(trial) <= value + share * promised / 4
-        return ~(falls | enough) & (share > _SHORTEST_STEP)
+        return ~(near | falls | enough) & (share > _SHORTEST_STEP)
 
     return while_loop(overshoots, lambda share: share / 2, jnp.ones_like(promised))

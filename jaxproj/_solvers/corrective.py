@@ -31,9 +31,7 @@ class Hulls(NamedTuple):
     feasible: Array  # (n,) false in blocks that have no point yet.
     head: Array  # (n,) each element's block.
     members: Array  # (n,) the element at each position, for as long as its block lasts.
-    refusals: (
-        Array  # (n,) by position: the vertices in a row that a block did not keep.
-    )
+    refusals: Array  # (n,) by position: the vertices in a row that were not kept.
     corrals: Corrals
 
     @staticmethod

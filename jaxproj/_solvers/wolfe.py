@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from .._xla import blocks
 from .._xla.control import while_loop
-from .._xla.indexing import any_by, iota, least_by, mean_by, size_by, total_by
+from .._xla.indexing import any_by, first_by, iota, least_by, mean_by, size_by, total_by
 
 # Vertices that a block may refuse in a row before we conclude that it is stuck.
 PATIENCE = 3
@@ -52,7 +52,7 @@ class Corrals(NamedTuple):
         """
         n, owner, first = len(atom), self.owner, wanted & ~self.occupied()
         vacant = ~self.used & (iota(n) - owner < width)
-        home = least_by(jnp.where(vacant, iota(n), n), owner)
+        home = first_by(vacant, owner)
         lift = jnp.where(scale > 0, scale, 1) / jnp.sqrt(size_by(owner, atom.dtype))
         origin = jnp.where(first, atom - lift, self.origin)
 
@@ -122,10 +122,8 @@ class Corrals(NamedTuple):
 
         It is 0 in blocks whose hull does not have full dimension.
         """
-        matrices, ones = (
-            blocks.layout(self.owner, self.used),
-            jnp.ones_like(self.origin),
-        )
+        matrices = blocks.layout(self.owner, self.used)
+        ones = jnp.ones_like(self.origin)
         size = size_by(self.owner, ones.dtype)
         along = matrices.transpose_times(self.inverse, ones)
         square = matrices.transpose_times(self.inverse**2, ones) - along**2 / size
@@ -160,9 +158,7 @@ def _drop_an_atom(cycle: _Cycle, owner: Array) -> _Cycle:
     room = jnp.where(blocked, weights / jnp.where(fall > 0, fall, 1), jnp.inf)
     step = least_by(room, owner)
     dropping = step < jnp.inf
-    leaving = blocked & (
-        iota(n) == least_by(jnp.where(room == step, iota(n), n), owner)
-    )
+    leaving = blocked & (iota(n) == first_by(room == step, owner))
     used = cycle.used & ~leaving
     weights = jnp.maximum(weights - jnp.where(dropping, step, 0) * fall, 0)
 

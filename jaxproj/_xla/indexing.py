@@ -57,6 +57,11 @@ def greatest_by(values: Array, labels: Array) -> Array:
     return -least_by(-values, labels)
 
 
+def first_by(flags: Array, labels: Array) -> Array:
+    """For each entry, the first flagged index that shares its label, or else n."""
+    return least_by(jnp.where(flags, iota(len(flags)), len(flags)), labels)
+
+
 def any_by(flags: Array, labels: Array) -> Array:
     """For each entry, whether any entry that shares its label is flagged."""
     return total_by(flags.astype(jnp.int32), labels) > 0

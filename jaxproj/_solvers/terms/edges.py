@@ -69,11 +69,8 @@ class GridEdges(Edges):
 
     def __init__(self, cut: Cut, factor: Array | float, stride: int) -> None:
         super().__init__(cut, factor)
-        self.stride, self.margin, self.shape = (
-            stride,
-            max(cut.strides),
-            (cut.n + stride,),
-        )
+        self.stride, self.margin = stride, max(cut.strides)
+        self.shape = (cut.n + stride,)
         gap, upper_end = self.heads - self.tails, jnp.maximum(self.tails, self.heads)
 
         def gather(along: Array, against: Array) -> Array:
