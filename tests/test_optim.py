@@ -184,7 +184,9 @@ def test_the_stored_layout_is_format_1():
     inner |= dict.fromkeys(
         ("error", "survey.scale", "survey.reach", "survey.sound"), ()
     )
-    inner |= dict.fromkeys(("active.corrals.atoms", "active.corrals.inverse"), (7, 7))
+    inner |= dict.fromkeys(("history.written", "history.merit"), ())
+    matrices = ("active.corrals.atoms", "active.corrals.inverse", "history.points")
+    inner |= dict.fromkeys(matrices, (7, 7))
     assert layout == expected | {
         f"warm_start.afw.inner.{k}": v for k, v in inner.items()
     }

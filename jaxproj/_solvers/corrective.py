@@ -51,6 +51,11 @@ class Hulls(NamedTuple):
         point = jnp.where(elements, 0, self.point)
         return self._replace(point=point, feasible=self.feasible & ~elements)
 
+    def fill(self, point: Array, wanted: Array | bool = True) -> "Hulls":
+        """If `wanted`, gives `point`, which is on the face, to blocks that have none."""
+        point = jnp.where(wanted & ~self.feasible, point, self.point)
+        return self._replace(point=point, feasible=self.feasible | wanted)
+
     def regroup(
         self,
         order: Array,
@@ -83,11 +88,6 @@ class Hulls(NamedTuple):
                 owner=owner, used=self.corrals.used & ~changed
             ),
         )
-
-    def fill(self, vertex: Array) -> "Hulls":
-        """Gives `vertex`, which is on the face, to the blocks that have no point."""
-        point = jnp.where(self.feasible, self.point, vertex)
-        return self._replace(point=point, feasible=jnp.ones_like(self.feasible))
 
     def on_face(self, vertex: Array, tolerance: Array) -> Array:
         """Where the point is in its block's polytope."""

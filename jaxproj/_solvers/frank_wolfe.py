@@ -18,6 +18,7 @@ from . import tools
 from .away import Mixture
 from .corrective import Hulls
 from .general import EuclideanSolver
+from .history import History
 from .memory import Memory
 from .problem import Found, Problem, opens
 from .survey import Survey
@@ -27,6 +28,8 @@ _MAX_ENTRIES = 2**27
 # By default a matrix stays under this many, if that leaves a useful active set.
 _USUAL_ENTRIES = 2**22
 _FEWEST_ATOMS = 64
+# The most earlier answers that a state keeps.
+_REMEMBERED = 64
 
 
 class _Iterate(NamedTuple):
@@ -55,11 +58,12 @@ class AdaptiveAFW(EuclideanSolver):
             relative to the polytope's size. The default follows the dtype.
         max_steps: The most calls of the greedy oracle. The default grows with n.
         gap_tol: Also stop, inexactly, at this absolute duality gap.
-        max_active: The most atoms in a block. Memory is 2 · n · `max_active`. A block
+        max_active: The most atoms in a block. Memory is O(n · `max_active`). A block
             that needs more converges slowly. The default is n up to n = 2048.
         infer: T1 and T2: prove sets tight, from `state` and from the iterates.
         reuse: T3: start from the active set in `state`. If the answer is still in
-            its hull, the defaults take no step.
+            its hull, the defaults take no step. If y has jumped, they may start from
+            the nearest of the last 64 answers.
         restrict: T4: run greedy on the face found so far. `infer` needs it.
         relax: T5: finish on the best point of the current order. With `corrective`
             and `restrict`, also work on that point's face before it is proved.
@@ -108,7 +112,8 @@ class AdaptiveAFW(EuclideanSolver):
                 "proportional to their nonzeros."
             )
         kind = Hulls if self.corrective else Mixture
-        return Memory.blank(kind.empty(n, width, dtype))
+        history = History.empty(n, min(width, _REMEMBERED), dtype)
+        return Memory.blank(kind.empty(n, width, dtype), history)
 
     def _meet(
         self, f: SetFunction, dtype: np.dtype, state: Memory
@@ -242,6 +247,11 @@ class AdaptiveAFW(EuclideanSolver):
             error=jnp.where(broken, jnp.inf, error),
         )
         face = Face(end.order, relaxed.head)
+        if self._guesses and self.reuse:
+            news = end.done & (end.steps > 0) & ~broken
+            answer = (problem.theta, active.point, face)
+            history = when(news, History.record, state.history, *answer)
+            memory = memory._replace(history=history)
         return Found(x, face, distance, end.steps, end.done, memory)
 
     def _relax(self, problem: Problem, it: _Iterate) -> tools.Relaxed:

@@ -8,12 +8,13 @@ from jax import Array
 
 from .._functions.base import SetFunction
 from .._xla.control import when
-from .._xla.indexing import greatest_by, iota, least_by, mean_by, take, unsort
+from .._xla.indexing import greatest_by, iota, least_by, mean_by, size_by, take, unsort
 from .._xla.runs import changes, first_positions, scan_runs
 from .._xla.sorting import argsort
 from . import tools
 from .corrective import Hulls
 from .fingerprint import fingerprint
+from .history import History
 from .problem import Problem, opens
 from .survey import Survey, survey
 
@@ -30,9 +31,10 @@ class Memory(NamedTuple):
     error: Array  # A bound on the error of each level.
     fingerprint: Array  # Of the function that all this is true of.
     survey: Survey
+    history: History
 
     @staticmethod
-    def blank(active: Any) -> "Memory":
+    def blank(active: Any, history: History) -> "Memory":
         """The memory of no solve, around an empty active set."""
         zeros, zero = active.point, active.point[0]
         return Memory(
@@ -45,6 +47,7 @@ class Memory(NamedTuple):
             error=zero + jnp.inf,
             fingerprint=jnp.zeros(2, jnp.uint32),
             survey=Survey(zero, zero, jnp.array(False)),
+            history=history,
         )
 
     def meet(self, f: SetFunction, dtype: np.dtype) -> "Memory":
@@ -57,6 +60,7 @@ class Memory(NamedTuple):
             error=jnp.where(new, jnp.inf, self.error),
             fingerprint=identity,
             survey=found,
+            history=self.history.forget(new),
         )
 
     def order_for(self, problem: Problem) -> Array:
@@ -87,9 +91,15 @@ class Memory(NamedTuple):
         starts = proved | changes(take(hulls.head, order))
         hulls = hulls.regroup(order, starts, self.intact(order))
 
-        cold = take(self._outdated(problem, hulls), order)
-        starts = proved | starts & ~(cold & jnp.roll(cold, 1))
-        return hulls.clear(unsort(cold, order)).regroup(order, starts), order
+        cold = self._outdated(problem, hulls)
+        # If that part needs more vertices than any other block, no hull saves a step.
+        kept = jnp.where(hulls.feasible & ~cold, size_by(hulls.head, jnp.int32), 0)
+        restart = (cold.sum() >= kept.max(initial=1)) & (proved.sum() == 1)
+        cold |= restart
+        inside = take(cold, order) & jnp.roll(take(cold, order), 1)
+        hulls = hulls.clear(cold).regroup(order, proved | starts & ~inside)
+        recall = restart & (self.history.merit > 0)
+        return hulls.fill(self.history.nearest(problem.theta), recall), order
 
     def _outdated(self, problem: Problem, hulls: Hulls) -> Array:
         """The blocks for which θ has moved so far that a cold start is the faster."""

@@ -61,6 +61,38 @@ def test_a_distant_state_costs_no_more_than_a_cold_start():
     assert second.steps.sum() <= first.steps.sum()
 
 
+def test_the_last_face_is_still_the_guess_when_f_changes_a_little():
+    family, y = zoo.FAMILIES["coverage"], zoo.points()
+    f, nearby = (zoo.Hidden(family.build(c * family.parameters)) for c in (1, 1.001))
+    cold = jp.init_state(y, f)
+    warm = jp.solve(y, f, state=cold).state
+    first, second = (jp.solve(y, nearby, state=state) for state in (cold, warm))
+    expected = [reference.project(row, 1.001 * family.table()) for row in y]
+    assert_allclose(second.x, expected, atol=1e-9)
+    assert second.steps.sum() < first.steps.sum()
+
+
+def test_earlier_answers_are_reused_when_y_returns_and_dropped_when_f_changes():
+    family, rng = zoo.FAMILIES["coverage"], np.random.default_rng(0)
+    places = 2 * rng.normal(size=(4, zoo.N))
+    # More solves than the state remembers, and then a polytope that holds none of them.
+    y, shrinks = np.tile(places, (8, 1)), np.where(np.arange(32) < 24, 1, 0.5)
+
+    def step(state, row):
+        f = zoo.Hidden(family.build(row[1] * family.parameters))
+        solution = jp.solve(row[0], f, state=state)
+        return solution.state, (solution.x, solution.steps)
+
+    start = jp.init_state(y[0], zoo.Hidden(family.f))
+    x, steps = jax.lax.scan(step, start, (y, shrinks))[1]
+    for t, shrink in enumerate(shrinks):
+        assert_allclose(
+            x[t], reference.project(y[t], shrink * family.table()), atol=1e-9
+        )
+    assert steps[:4].mean() > 2
+    assert (steps[12:24] == 1).all()
+
+
 def test_a_long_batch_may_close_over_what_is_mapped_and_differentiated():
     n, rng = 70, np.random.default_rng(0)
     y, weights = rng.normal(size=n), rng.random((3, n))
