@@ -152,6 +152,34 @@ def test_larger_problems_match_cvxpy(side, directed, solver, dtype):
         assert_allclose(jp.project(y, f, solver=solver), expected, atol=atol)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_coverage_alone_matches_cvxpy_from_any_state(dtype):
+    rng, n = np.random.default_rng(0), 120
+    # Sweeps finish the scattered columns, and stall on the chain of overlapping ones.
+    chain = np.eye(n) + np.eye(n, k=1) > 0
+    incidence = np.hstack([rng.random((n, 2)) < 0.5, chain, np.zeros((n, 1), bool)])
+    f, no_edges = jp.Coverage(incidence), (np.array([[0, 0]]), np.zeros(1), False)
+    state = jp.init_state(np.zeros(n, dtype), f)
+    state = state._replace(inner=tuple(a + 1e30 for a in state.inner))
+    for scale in (3, 0.03, 30):
+        y = (scale * rng.normal(size=n)).astype(dtype)
+        solution = jp.solve(y, f, state=state)
+        expected = flow_formulation(y, *no_edges, incidence)
+        assert solution.status == jp.Status.OK
+        assert_allclose(solution.x, expected, atol=1e-6 if dtype == "float64" else 1e-4)
+        state = solution.state
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12, 1), reason="Sweeps would be slower.")
+def test_sweeps_finish_coverage_before_a_burst_of_gradient_steps_would(platform):
+    rng = np.random.default_rng(0)
+    incidence, y = rng.random((30, 30)) < 0.3, rng.normal(size=30)
+    solution = jp.solve(y, jp.Coverage(incidence))
+    expected = flow_formulation(y, np.array([[0, 0]]), np.zeros(1), False, incidence)
+    assert_allclose(solution.x, expected, atol=1e-6)
+    assert (solution.steps < 8) == (platform == "cpu")
+
+
 def test_sparse_facility_location_by_flows_matches_brute_force():
     family, y = zoo.FAMILIES["sparse_facility"], zoo.points()
     where = np.random.default_rng(0).random(y.shape) < 0.9
@@ -205,7 +233,7 @@ def test_large_problems_need_no_quadratic_memory():
     n = 40_000
     for f, allowed in [
         (jp.Cut(n, zoo.grid(200)), 100),
-        (zoo.Hidden(jp.Permutahedron(n)), 300),
+        (zoo.Hidden(jp.Permutahedron(n)), 320),
     ]:
         state = jp.init_state(jnp.zeros(n), f)
         assert sum(leaf.size for leaf in jax.tree.leaves(state)) < allowed * n

@@ -8,6 +8,8 @@ from ..._xla.indexing import iota
 
 # Maps a flow, and the point that all flows add up to, to a better feasible flow.
 Descent = Callable[[Array, Array], Array]
+# The same, but it returns the new point too.
+Sweep = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Terms:
@@ -29,6 +31,10 @@ class Terms:
         Steps are scaled by the total `degree`, so that all terms may move at once.
         """
         raise NotImplementedError
+
+    def sweep(self, theta: Array, tier: Array) -> Sweep | None:
+        """Gives each term in turn its best flow, if that beats gradient steps on a CPU."""
+        return None
 
     def links(self, head: Array) -> tuple[Array, Array]:
         """Pairs of elements between which a term can move mass, on the face `head`."""

@@ -8,9 +8,10 @@ from jax import Array, lax
 from ..._functions.coverage import records
 from ..._isotonic.split import split_runs
 from ..._mirrors import Euclidean
-from ..._xla.indexing import iota, sum_by, take
+from ..._xla.control import vary
+from ..._xla.indexing import IN_BOUNDS, iota, sum_by, take
 from ..simplex import level_on, threshold
-from .base import Descent, Terms
+from .base import Descent, Sweep, Terms
 
 
 class _Columns(Terms):
@@ -42,22 +43,38 @@ class Simplices(_Columns):
         block = self._blocks(head)
         return (block == block.min(axis=0, keepdims=True)) & (self.worth > 0)
 
+    def _pull(self, theta: Array, allowed: Array) -> Array:
+        """θ of each member, less its column's greatest, and −inf where not `allowed`."""
+        pull = jnp.where(allowed, take(theta, self.members), -jnp.inf)
+        return jnp.where(allowed, pull - pull.max(axis=0, keepdims=True), -jnp.inf)
+
     def descent(self, theta: Array, tier: Array, degree: Array) -> Descent:
         allowed, mass = self._claimants(tier), self.worth.max(0)
         # Each member has its own step, so one of high degree slows no other.
         load = jnp.maximum(take(degree, self.members), 1)
-        step = 1 / load
-        pull = jnp.where(allowed, take(theta, self.members), -jnp.inf)
-        pull = jnp.where(allowed, pull - pull.max(axis=0, keepdims=True), -jnp.inf)
+        step, pull = 1 / load, self._pull(theta, allowed)
 
         def descend(flow: Array, x: Array) -> Array:
             claim = flow * load + (pull - take(x, self.members))
-            # The last support is usually the next one too.
-            guess = level_on(allowed & (flow > 0), claim, mass, step)
-            level = threshold(claim, mass, guess, step)
-            return jnp.where(allowed, step * jnp.maximum(claim - level[None], 0), 0)
+            return _share_out(mass, claim, step, allowed, flow)
 
         return descend
+
+    def sweep(self, theta: Array, tier: Array) -> Sweep:
+        pull = self._pull(theta, self._claimants(tier))
+        columns = (self.members.T, pull.T, self.worth.max(0))
+
+        def settle(x: Array, column: tuple[Array, ...]) -> tuple[Array, Array]:
+            members, pull, mass, flow = column
+            claim = flow + (pull - take(x, members))
+            new = _share_out(mass, claim, 1.0, pull > -jnp.inf, flow)
+            return x.at[members].add(new - flow, **IN_BOUNDS), new
+
+        def through_columns(flow: Array, x: Array) -> tuple[Array, Array]:
+            x, new = lax.scan(settle, vary(x, like=lambda: columns), (*columns, flow.T))
+            return new.T, x
+
+        return through_columns
 
     def links(self, head: Array) -> tuple[Array, Array]:
         return self._stars(self._claimants(head))
@@ -70,6 +87,16 @@ class Simplices(_Columns):
     def _stars(self, linked: Array) -> tuple[Array, Array]:
         centre = jnp.where(linked, self.members, 0).max(axis=0, keepdims=True)
         return self.members.ravel(), jnp.where(linked, centre, self.members).ravel()
+
+
+def _share_out(
+    mass: Array, claim: Array, step: Array | float, allowed: Array, last: Array
+) -> Array:
+    """Each column's mass, in proportion to `step` times the claims above some level."""
+    # The last flow's support is usually the next one too.
+    guess = level_on(allowed & (last > 0), claim, mass, step)
+    level = threshold(claim, mass, guess, step)
+    return jnp.where(allowed, step * jnp.maximum(claim - level[None], 0), 0)
 
 
 class _NonNegative(Euclidean):
