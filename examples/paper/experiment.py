@@ -23,6 +23,7 @@ SOLVERS = {
     "A²FW as stated": _STATED(),
     "AdaptiveAFW()": jp.AdaptiveAFW(),
 }
+RESTARTED = "unoptimised, from x0"
 
 
 def click_losses(rng: np.random.Generator, n: int, rounds: int, a: int) -> np.ndarray:
@@ -48,8 +49,30 @@ def play(
 ) -> jp.online.Run:
     if method == LEADER:
         return jp.online.frank_wolfe(losses, f, key)
-    rate, x0 = step_size(f.n, len(losses)), f.greedy(jax.random.normal(key, (f.n,)))
-    return jp.online.mirror_descent(losses, f, rate, solver=SOLVERS.get(method), x0=x0)
+    rate, scores = step_size(f.n, len(losses)), jax.random.normal(key, (f.n,))
+    if method == RESTARTED:
+        return restart_each_round(losses, f, rate, scores)
+    solver, x0 = SOLVERS.get(method), f.greedy(scores)
+    return jp.online.mirror_descent(losses, f, rate, solver=solver, x0=x0)
+
+
+def restart_each_round(
+    losses: jax.Array, f: jp.SetFunction, rate: float, scores: jax.Array
+) -> jp.online.Run:
+    """The authors' baseline, which starts every projection from the run's first vertex."""
+    solver = SOLVERS["active sets"]
+    cold = jp.init_state(scores, f, solver=solver)
+    # Scores this far away project to their greedy vertex, the only one left active.
+    first = jp.solve(1e9 * scores, f, solver=solver, state=cold)
+
+    def one_round(x: jax.Array, loss: jax.Array) -> tuple[jax.Array, tuple]:
+        solution = jp.solve(x - rate * loss, f, solver=solver, state=first.state)
+        return solution.x, (x, solution.steps, solution.status)
+
+    final, (points, steps, status) = jax.lax.scan(one_round, first.x, losses)
+    paid, total = (points * losses).sum(axis=1), losses.sum(axis=0)
+    regret = paid.sum() - f.greedy(-total) @ total
+    return jp.online.Run(points, regret, steps, paid, status, final)
 
 
 def largest_block(f: jp.SetFunction, points: np.ndarray, losses: np.ndarray) -> float:
@@ -63,12 +86,12 @@ def one_run(
 ) -> tuple[dict[str, Record], float]:
     """Each method's record, and the largest block. `default` names `solver=None`."""
     runs, seconds, inputs = {}, {}, (f, losses, jax.random.key(seed))
-    for method in [*SOLVERS, default, LEADER]:
+    for method in [*SOLVERS, RESTARTED, default, LEADER]:
         compiled = play.lower(method, *inputs).compile()
         began = time.perf_counter()
         runs[method] = jax.block_until_ready(compiled(*inputs))
         seconds[method] = time.perf_counter() - began
-        if not np.isfinite(runs[method].regret):
+        if (runs[method].status != jp.Status.OK).any():
             raise RuntimeError(f"A projection failed with {method}.")
     exact = np.asarray(runs[default].points)
     best = np.asarray(jax.vmap(f.greedy)(-losses) * losses).sum(axis=1)
