@@ -1,5 +1,6 @@
 """Every set function under every mirror map, against brute force."""
 
+import functools
 import itertools
 
 import jax
@@ -13,13 +14,11 @@ from tests import reference, zoo
 
 STEP = 1e-6
 OTHER_MAPS = ["KL", "ItakuraSaito", "Logistic"]
-# Compiling is the cost. These cover the direct routes and Flow, and take every map. Each
-# of the rest takes one other map itself, and all of them as a table, by Frank-Wolfe.
+# Compiling is the cost. These cover the direct routes and Flow, and take every map. The
+# rest take the other maps as tables, which share one program.
 THOROUGH = ["simplex", "top_k", "permutahedron", "partition", "shifted", "sum"]
-THE_REST = [name for name in zoo.FAMILIES if name not in THOROUGH]
 CASES = [(name, "Euclidean") for name in zoo.FAMILIES]
 CASES += itertools.product(THOROUGH, OTHER_MAPS)
-CASES += zip(THE_REST, itertools.cycle(OTHER_MAPS))
 CASES += [(name, "Tsallis") for name in ("top_k", "coverage")]
 
 
@@ -51,53 +50,57 @@ def differences(before, here, after):
     return np.where(smooth[:, None], (after - before) / (2 * STEP), 0), smooth[:, None]
 
 
-@pytest.mark.parametrize(("name", "mirror"), CASES)
-def test_values_and_gradients_match_brute_force(name, mirror):
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def values_and_gradients(build, mirror, y, p, cotangents):
+    def solve(y, p):
+        solution = jp.solve(y, build(p), mirror=zoo.MIRRORS[mirror], dual=True)
+        return solution.x, solution.status
+
+    x, pull_back, status = jax.vjp(solve, y, p, has_aux=True)
+    return x, status, jax.vmap(pull_back)(cotangents)
+
+
+def check(name, mirror, as_table):
     family, y, rng = zoo.FAMILIES[name], points(mirror), np.random.default_rng(1)
     p, table = family.parameters, family.table()
+    dy, dp, g = (rng.normal(size=a.shape) for a in (y, p, y))
+    tables = [family.table(p + h * dp) for h in (-STEP, STEP)]
+    if as_table:
+        p, dp = table, (tables[1] - tables[0]) / (2 * STEP)
+    build = Tabulated if as_table else family.build
 
     def brute(y, table):
         return np.array([reference.project(row, table, mirror) for row in y])
 
-    def solve(y, p):
-        solution = jp.solve(y, family.build(p), mirror=zoo.MIRRORS[mirror], dual=True)
-        return solution.x, solution.status
-
     expected = brute(y, table)
     if not in_domain(expected, mirror):
-        assert (solve(y, p)[1] == jp.Status.INFEASIBLE).all()
+        status = values_and_gradients(build, mirror, y, p, np.stack([g, g]))[1]
+        assert (status == jp.Status.INFEASIBLE).all()
         return
 
-    dy, dp, g = (rng.normal(size=a.shape) for a in (y, p, y))
     moved = [brute(y + h * dy, table) for h in (-STEP, STEP)]
     along_y, smooth_y = differences(moved[0], expected, moved[1])
-    moved = [brute(y, family.table(p + h * dp)) for h in (-STEP, STEP)]
-    along_p, smooth_p = differences(moved[0], expected, moved[1])
+    along_p, smooth_p = differences(brute(y, tables[0]), expected, brute(y, tables[1]))
     smooth = smooth_y & smooth_p
     assert smooth_y[:9].all()
 
-    @jax.jit
-    def run(y, p, cotangents):
-        x, pull_back, status = jax.vjp(solve, y, p, has_aux=True)
-        return x, status, jax.vmap(pull_back)(cotangents)
-
-    x, status, (y_bar, p_bar) = run(y, p, np.stack([g, g * smooth]))
+    cotangents = np.stack([g, g * smooth])
+    x, status, (y_bar, p_bar) = values_and_gradients(build, mirror, y, p, cotangents)
     assert (status == jp.Status.OK).all()
-    assert_allclose(x, expected, atol=1e-9 if name in zoo.DIRECT else 1e-7)
+    assert_allclose(
+        x, expected, atol=1e-9 if name in zoo.DIRECT and not as_table else 1e-7
+    )
     assert np.isfinite(y_bar).all() and np.isfinite(p_bar).all()
     assert_allclose((y_bar[0] * dy * smooth_y).sum(1), (g * along_y).sum(1), atol=2e-6)
     assert_allclose((p_bar[1] * dp).sum(), (g * smooth * along_p).sum(), atol=2e-5)
 
 
+@pytest.mark.parametrize(("name", "mirror"), CASES)
+def test_values_and_gradients_match_brute_force(name, mirror):
+    check(name, mirror, as_table=False)
+
+
+@pytest.mark.parametrize("name", zoo.FAMILIES)
 @pytest.mark.parametrize("mirror", OTHER_MAPS)
-def test_frank_wolfe_matches_brute_force_on_every_table(mirror):
-    y, options = points(mirror), {"mirror": zoo.MIRRORS[mirror], "dual": True}
-    for name, family in zoo.FAMILIES.items():
-        table = family.table()
-        solution = jp.solve(y, Tabulated(table), **options)
-        expected = np.array([reference.project(row, table, mirror) for row in y])
-        if in_domain(expected, mirror):
-            assert (solution.status == jp.Status.OK).all(), name
-            assert_allclose(solution.x, expected, atol=1e-7, err_msg=name)
-        else:
-            assert (solution.status == jp.Status.INFEASIBLE).all(), name
+def test_frank_wolfe_matches_brute_force_on_a_table(name, mirror):
+    check(name, mirror, as_table=True)
