@@ -72,6 +72,7 @@ def restart_each_round(
     final, (points, steps, status) = jax.lax.scan(one_round, first.x, losses)
     paid, total = (points * losses).sum(axis=1), losses.sum(axis=0)
     regret = paid.sum() - f.greedy(-total) @ total
+    regret = jax.numpy.where((status == int(jp.Status.OK)).all(), regret, np.nan)
     return jp.online.Run(points, regret, steps, paid, status, final)
 
 
@@ -91,7 +92,7 @@ def one_run(
         began = time.perf_counter()
         runs[method] = jax.block_until_ready(compiled(*inputs))
         seconds[method] = time.perf_counter() - began
-        if (runs[method].status != jp.Status.OK).any():
+        if not np.isfinite(runs[method].regret):
             raise RuntimeError(f"A projection failed with {method}.")
     exact = np.asarray(runs[default].points)
     best = np.asarray(jax.vmap(f.greedy)(-losses) * losses).sum(axis=1)

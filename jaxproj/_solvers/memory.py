@@ -96,7 +96,8 @@ class Memory(NamedTuple):
         kept = jnp.where(hulls.feasible & ~cold, size_by(hulls.head, jnp.int32), 0)
         restart = (cold.sum() >= kept.max(initial=1)) & (proved.sum() == 1)
         cold |= restart
-        inside = take(cold, order) & jnp.roll(take(cold, order), 1)
+        by_position = take(cold, order)
+        inside = by_position & jnp.roll(by_position, 1)
         hulls = hulls.clear(cold).regroup(order, proved | starts & ~inside)
         recall = restart & (self.history.merit > 0)
         return hulls.fill(self.history.nearest(problem.theta), recall), order

@@ -77,10 +77,10 @@ class Mover:
         def step(m: Motion) -> Motion:
             flows = _sweep_all(self.sweeps, m.flows, self.add_up(m.flows))
             speed = _distance(flows, m.flows) / _STRIDE
-            return Motion(
-                flows, (), m.age, m.steps + 1, speed, speed < _STALL * m.speed
-            )
+            m = m._replace(sweeping=speed < _STALL * m.speed)
+            return m._replace(flows=flows, steps=m.steps + 1, speed=speed)
 
+        # Sweeps have no use for the previous flows, so the loop does not carry them.
         start = motion._replace(previous=())
         end = while_loop(lambda m: m.sweeping & wanted(m), step, start)
         previous = where_tree(motion.sweeping, end.flows, motion.previous)
@@ -96,9 +96,8 @@ class Mover:
 
         def two_steps(carry: tuple[Motion, Flows]) -> tuple[Motion, Flows]:
             m, guess = carry
-            for _ in range(
-                2
-            ):  # After one alone, XLA would copy the flows to swap them.
+            # After one step alone, XLA would copy the flows to swap them.
+            for _ in range(2):
                 guess = _ahead(m)
                 m = m._replace(flows=self._descend(guess), previous=m.flows)
                 m = m._replace(age=m.age + 1, steps=m.steps + 1)
