@@ -1,8 +1,9 @@
 """Exact, differentiable Bregman projections onto submodular base polytopes."""
 
 from . import online, optim
-from ._decompose import decompose
-from ._face import Face
+from ._core.face import Face
+from ._core.mirrors import KL, Euclidean, ItakuraSaito, Logistic, Mirror
+from ._core.solution import Solution, Status
 from ._functions.base import SetFunction
 from ._functions.cardinality import (
     Cardinality,
@@ -22,17 +23,16 @@ from ._layers.losses import fenchel_young_loss, spearman_loss
 from ._layers.lovasz import lovasz_extension, prox_lovasz
 from ._layers.ranking import soft_rank, soft_top_k_mask, sparsemax
 from ._layers.sorting import soft_quantile, soft_sort
-from ._minimize import minimize
-from ._mirrors import KL, Euclidean, ItakuraSaito, Logistic, Mirror
-from ._project import init_state, project, solve
-from ._radius import same_face_radius
-from ._sample import sample
-from ._solution import Solution, Status
-from ._solvers.flow import Flow
-from ._solvers.frank_wolfe import AdaptiveAFW
-from ._solvers.pav import PAV
-from ._solvers.plain import AFW
-from ._submodular_minimum import minimize_submodular
+from ._polytope.decompose import decompose
+from ._polytope.minimize import minimize
+from ._polytope.radius import same_face_radius
+from ._polytope.sample import sample
+from ._polytope.submodular_minimum import minimize_submodular
+from ._projection.door import init_state, project, solve
+from ._solvers.direct.pav import PAV
+from ._solvers.flow.solver import Flow
+from ._solvers.frank_wolfe.adaptive import AdaptiveAFW
+from ._solvers.frank_wolfe.baseline import AFW
 
 __all__ = [
     "AFW",

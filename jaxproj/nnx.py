@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._checks import Values, as_floats, check_positive
+from ._core.checks import Values, as_floats, check_positive
+from ._core.mirrors import Euclidean, Mirror
 from ._functions.base import Multiple, SetFunction
 from ._functions.cardinality import Simplex, TruncatedPermutahedron
 from ._functions.coverage import Coverage, FacilityLocation
@@ -16,8 +17,7 @@ from ._functions.log_det import LogDet
 from ._functions.matroids import Forests, LinearMatroid, PartitionMatroid
 from ._functions.modular import ConcaveOverModular
 from ._layers.rows import Rows
-from ._mirrors import Euclidean, Mirror
-from ._project import check_function, check_mirror, project
+from ._projection.door import check_function, check_mirror, project
 from ._solvers.base import Solver
 
 try:

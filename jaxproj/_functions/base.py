@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._checks import (
+from .._core.checks import (
     Values,
     as_array,
     as_floats,
@@ -18,7 +18,7 @@ from .._checks import (
     is_concrete,
     working_dtype,
 )
-from .._pytree import Pytree
+from .._core.pytree import Pytree
 from .._xla.indexing import iota, take, unsort
 from .._xla.sorting import argsort
 

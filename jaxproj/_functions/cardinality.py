@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from .._checks import Values, as_floats, as_size, default_float
+from .._core.checks import Values, as_floats, as_size, default_float
 from .._xla.indexing import take
 from .._xla.sorting import argsort
 from .base import Requirements, SetFunction, all_integers, at_most_n, finite, summands

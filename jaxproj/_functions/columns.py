@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from .._checks import as_indices
+from .._core.checks import as_indices
 
 # Up to this many rows, tables are full, so that their shape is the matrix's own.
 _FULL_HEIGHT = 16

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._checks import Values, as_array, as_floats, is_concrete
+from .._core.checks import Values, as_array, as_floats, is_concrete
 from .._xla.control import vary
 from .._xla.indexing import iota, sum_by, take, unsort
 from .base import Requirements, SetFunction, all_integers, non_negative

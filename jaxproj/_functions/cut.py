@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Values, as_floats, as_size, check_choice, is_concrete
+from .._core.checks import Values, as_floats, as_size, check_choice, is_concrete
 from .._xla.indexing import sum_by, take
 from .base import Requirements, SetFunction, all_integers, non_negative
 from .edges import as_edges, networkx_edges

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from .._checks import Values, as_array, as_indices
+from .._core.checks import Values, as_array, as_indices
 
 
 def as_edges(edges: Values) -> Array:

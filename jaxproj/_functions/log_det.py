@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Values, as_floats
+from .._core.checks import Values, as_floats
 from .._xla.indexing import unsort
 from .base import Requirements, SetFunction
 

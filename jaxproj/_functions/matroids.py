@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._checks import Values, as_floats, as_indices, default_float, is_concrete
+from .._core.checks import Values, as_floats, as_indices, default_float, is_concrete
 from .._xla.control import vary
 from .._xla.graphs import spanning_forest
 from .._xla.indexing import iota, take, unsort

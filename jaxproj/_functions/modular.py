@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import Values, as_floats
+from .._core.checks import Values, as_floats
 from .._xla.indexing import take, unsort
 from .base import (
     Requirements,

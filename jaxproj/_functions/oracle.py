@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import Values, as_floats, as_size
+from .._core.checks import Values, as_floats, as_size
 from .base import SetFunction
 
 

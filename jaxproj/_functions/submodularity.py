@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._checks import as_size, is_concrete
+from .._core.checks import as_size, is_concrete
 from .._xla.indexing import iota, take, unsort
 from .base import SetFunction
 

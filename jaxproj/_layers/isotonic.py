@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._checks import Values, as_floats, broadcast, check_positive, working_dtype
-from .._isotonic import fit_chain, whole
-from .._mirrors import Euclidean
+from .._core.checks import Values, as_floats, broadcast, check_positive, working_dtype
+from .._core.mirrors import Euclidean
+from .._pooling import fit_chain, whole
 from .._xla.batching import over_batch
 from .._xla.indexing import iota, take, total_by
 from .._xla.sorting import argsort

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._checks import Values, as_floats, broadcast, working_dtype
+from .._core.checks import Values, as_floats, broadcast, working_dtype
+from .._core.mirrors import Euclidean, Mirror
 from .._functions.base import SetFunction
-from .._mirrors import Euclidean, Mirror
-from .._project import project
+from .._projection.door import project
 from .._solvers.base import Solver
 from .._xla.batching import over_batch
 from .ranking import soft_rank

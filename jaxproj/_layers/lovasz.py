@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import Values, as_floats, working_dtype
+from .._core.checks import Values, as_floats, working_dtype
 from .._functions.base import SetFunction
-from .._project import check_elements, project
+from .._projection.door import check_elements, project
 from .._solvers.base import Solver
 from .._xla.batching import over_batch
 

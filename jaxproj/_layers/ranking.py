@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from .._checks import Values, check_choice
+from .._core.checks import Values, check_choice
 from .._functions.base import SetFunction
 from .._functions.cardinality import CardinalityBased, Simplex
-from .._project import project
+from .._projection.door import project
 from .._xla.sorting import argsort
 from .rows import MIRRORS, Rows, check_flags, check_rows, with_gradient_of
 

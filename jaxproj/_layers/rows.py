@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._checks import (
+from .._core.checks import (
     Values,
     as_axis,
     as_floats,
@@ -17,7 +17,7 @@ from .._checks import (
     check_positive,
     working_dtype,
 )
-from .._mirrors import KL, Euclidean, Logistic
+from .._core.mirrors import KL, Euclidean, Logistic
 from .._xla.batching import over_batch
 
 MIRRORS = {"l2": Euclidean(), "kl": KL(), "logistic": Logistic()}

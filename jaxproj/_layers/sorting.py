@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._checks import Values, as_floats, check_choice, is_concrete
+from .._core.checks import Values, as_floats, check_choice, is_concrete
 from .._functions.cardinality import Cardinality
-from .._isotonic.logarithmic import log_runs
-from .._project import project
+from .._pooling.logarithmic import log_runs
+from .._projection.door import project
 from .._xla.indexing import iota, take, total_by
 from .._xla.sorting import argsort
 from .rows import Rows, check_flags, check_rows, with_gradient_of

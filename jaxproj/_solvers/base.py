@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._face import Blocks, Face
+from .._core.face import Blocks, Face
+from .._core.mirrors import Mirror
+from .._core.pytree import Pytree
 from .._functions.base import SetFunction
-from .._mirrors import Mirror
-from .._pytree import Pytree
 
 
 class Fault(enum.IntEnum):

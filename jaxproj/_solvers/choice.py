@@ -5,10 +5,10 @@ from typing import Any
 from .._functions.base import SetFunction, summands
 from .._functions.coverage import FacilityLocation
 from .base import Solver
-from .flow import Flow
-from .frank_wolfe import AdaptiveAFW
-from .pav import PAV, is_direct
-from .terms import is_sum_of_terms
+from .direct.pav import PAV, is_direct
+from .flow.solver import Flow
+from .flow.splitting import is_sum_of_terms
+from .frank_wolfe.adaptive import AdaptiveAFW
 
 # A flow step on facility location is an isotonic fit in every column, so Frank-Wolfe
 # wins for as long as its active set has room for a whole block.

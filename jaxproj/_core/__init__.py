@@ -1,0 +1,1 @@
+"""Faces, solutions, mirror maps, pytrees and argument checks."""

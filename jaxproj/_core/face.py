@@ -1,0 +1,82 @@
+"""A face of a base polytope: an ordered partition of the elements."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .checks import is_concrete
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Face:
+    """The face on which a projection lies: a chain of tight sets, x(S) = f(S).
+
+    The blocks are the differences between successive sets. Mass moves freely inside a
+    block and never between two. Arrays have the batch axes first and the elements
+    last; index a batch to get one face. Masked elements come last, one to a block.
+
+    Attributes:
+        order: (..., n) the elements, block by block.
+        head: (..., n) for each element, the position in `order` where its block
+            begins.
+    """
+
+    order: Array
+    head: Array
+
+    @property
+    def labels(self) -> Array:
+        """(..., n) the number of each element's block, counting from 0."""
+        numbers = jnp.cumsum(self._starts(), axis=-1, dtype=jnp.int32) - 1
+        return jnp.take_along_axis(numbers, self.head, axis=-1)
+
+    @property
+    def num_blocks(self) -> Array:
+        """(...) the number of blocks. The face has dimension n less this."""
+        return self._starts().sum(axis=-1)
+
+    def blocks(self) -> list[list[int]]:
+        """The blocks of one face, in the chain's order. Not for use under `jit`."""
+        if self.order.ndim != 1:
+            raise ValueError(
+                f"This is a batch of faces, of shape {self.order.shape[:-1]}. "
+                "Index it first, as in `face[0].blocks()`."
+            )
+        pieces = np.split(np.asarray(self.order), np.unique(self.head))[1:]
+        return [sorted(piece.tolist()) for piece in pieces]
+
+    def tight_sets(self) -> np.ndarray:
+        """(blocks, n) masks of the chain of one face. Not for use under `jit`."""
+        return np.asarray(self.labels) <= np.arange(len(self.blocks()))[:, None]
+
+    def __getitem__(self, index: int | slice | tuple[int | slice, ...]) -> "Face":
+        return Face(self.order[index], self.head[index])
+
+    def _starts(self) -> Array:
+        heads = jnp.take_along_axis(self.head, self.order, axis=-1)
+        return heads == jax.lax.broadcasted_iota(jnp.int32, heads.shape, heads.ndim - 1)
+
+    def __repr__(self) -> str:
+        one = isinstance(self.order, Array) and self.order.ndim == 1
+        if not (one and is_concrete(self)):
+            return f"Face(order={self.order!r}, head={self.head!r})"
+        blocks = [f"{{{_abridged(list(map(str, b)), ', ')}}}" for b in self.blocks()]
+        return f"Face({_abridged(blocks, ' > ')})"
+
+
+class Blocks(NamedTuple):
+    """All that the derivative needs of a face. It can be had without a sort."""
+
+    labels: Array  # (n,) any numbers in range(n), equal within a block.
+    sizes: Array | None = None  # (n,) by element, if the solver has them at hand.
+
+
+def _abridged(items: list[str], separator: str) -> str:
+    if len(items) > 12:
+        items = [*items[:8], f"... {len(items) - 10} more", *items[-2:]]
+    return separator.join(items)

@@ -1,0 +1,146 @@
+"""Mirror maps: the separable potentials φ that define a Bregman divergence."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import logit, xlogy
+
+from .pytree import Pytree
+
+
+class Mirror(Pytree):
+    """A strictly convex function φ of one number, applied to every element.
+
+    A subclass defines `to_dual` and `to_primal`, and `domain` unless it is all the
+    reals. Parameters must be Python numbers, not arrays.
+
+    Attributes:
+        domain: The interval `(low, high)` on which φ is defined.
+        closed: Whether φ is finite at the finite ends of `domain`.
+    """
+
+    domain: tuple[float, float] = (-math.inf, math.inf)
+    closed: bool = True
+
+    def to_dual(self, x: Array) -> Array:
+        """φ'(x), elementwise. It may be infinite at the ends of the domain."""
+        raise NotImplementedError(f"{type(self).__name__} must define `to_dual`.")
+
+    def to_primal(self, theta: Array) -> Array:
+        """The inverse of `to_dual`, elementwise."""
+        raise NotImplementedError(f"{type(self).__name__} must define `to_primal`.")
+
+    def potential(self, x: Array) -> Array:
+        """φ(x), elementwise. Only losses and default step sizes need it."""
+        raise NotImplementedError(
+            f"{type(self).__name__} must define `potential` to be used in a loss or "
+            "with a default step size."
+        )
+
+    def sensitivity(self, x: Array) -> Array:
+        """1 / φ''(x), elementwise, and 0 at the ends of the domain."""
+        inside, safe = self._interior(x)
+        _, curvature = jax.jvp(self.to_dual, (safe,), (jnp.ones_like(x),))
+        return jnp.where(inside, 1 / curvature, 0)
+
+    def _interior(self, x: Array) -> tuple[Array, Array]:
+        """Where `x` is strictly inside, and `x` with other entries moved inside."""
+        low, high = self.domain
+        inside = (x > low) & (x < high)
+        margin = min(1.0, (high - low) / 2)
+        return inside, jnp.where(inside, x, min(max(0.0, low + margin), high - margin))
+
+    def _lift(self, x: Array) -> Array:
+        """`to_dual`, with the limit and a zero derivative at and beyond the ends."""
+        if type(self) is Euclidean:
+            return x
+        inside, safe = self._interior(x)
+        limit = self.to_dual(jnp.clip(jax.lax.stop_gradient(x), *self.domain))
+        return jnp.where(inside, self.to_dual(safe), limit)
+
+    def _outside(self, x: Array, slack: Array | float = 0.0) -> Array:
+        """Where `x` is outside the domain, by more than `slack` if that is closed."""
+        low, high = self.domain
+        if (low, high) == (-math.inf, math.inf):
+            return jnp.zeros(x.shape, bool)
+        if self.closed:
+            return (x < low - slack) | (x > high + slack)
+        return (x < low) | (x > high) | (jnp.isfinite(x) & ((x == low) | (x == high)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Euclidean(Mirror):
+    """φ(x) = x²/2: the ordinary projection. Its results are often sparse or hard."""
+
+    def to_dual(self, x: Array) -> Array:
+        return x
+
+    def to_primal(self, theta: Array) -> Array:
+        return theta
+
+    def potential(self, x: Array) -> Array:
+        return x * x / 2
+
+    def sensitivity(self, x: Array) -> Array:
+        return jnp.ones_like(x)
+
+
+@dataclasses.dataclass(frozen=True)
+class KL(Mirror):
+    """φ(x) = x log x − x on x ≥ 0: multiplicative updates, and softmax."""
+
+    domain = (0.0, math.inf)
+
+    def to_dual(self, x: Array) -> Array:
+        return jnp.log(x)
+
+    def to_primal(self, theta: Array) -> Array:
+        return jnp.exp(theta)
+
+    def potential(self, x: Array) -> Array:
+        return xlogy(x, x) - x
+
+    def sensitivity(self, x: Array) -> Array:
+        return x
+
+
+@dataclasses.dataclass(frozen=True)
+class ItakuraSaito(Mirror):
+    """φ(x) = −log x on x > 0: a barrier, whose results have heavy tails."""
+
+    domain = (0.0, math.inf)
+    closed = False
+
+    def to_dual(self, x: Array) -> Array:
+        return -1 / x
+
+    def to_primal(self, theta: Array) -> Array:
+        return -1 / theta
+
+    def potential(self, x: Array) -> Array:
+        return -jnp.log(x)
+
+    def sensitivity(self, x: Array) -> Array:
+        return x * x
+
+
+@dataclasses.dataclass(frozen=True)
+class Logistic(Mirror):
+    """φ(x) = x log x + (1 − x) log(1 − x) on [0, 1]: masks with dense gradients."""
+
+    domain = (0.0, 1.0)
+
+    def to_dual(self, x: Array) -> Array:
+        return logit(x)
+
+    def to_primal(self, theta: Array) -> Array:
+        return jax.nn.sigmoid(theta)
+
+    def potential(self, x: Array) -> Array:
+        return xlogy(x, x) + xlogy(1 - x, 1 - x)
+
+    def sensitivity(self, x: Array) -> Array:
+        return x * (1 - x)

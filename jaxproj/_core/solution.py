@@ -1,0 +1,51 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+from typing import Any
+
+import jax
+from jax import Array
+
+from .face import Face
+
+
+class Status(enum.IntEnum):
+    """How a solve ended.
+
+    Attributes:
+        OK: The point is the answer, to the solver's tolerance.
+        MAX_STEPS: The solver ran out of steps, and the point is its best so far.
+        INVALID_INPUT: The input has a NaN or is outside the mirror's domain, or the
+            arrays of f do not define a submodular function.
+        INFEASIBLE: No point of the polytope is in the mirror's domain.
+    """
+
+    OK = 0
+    MAX_STEPS = 1
+    INVALID_INPUT = 2
+    INFEASIBLE = 3
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """The result of `solve` or `minimize`. All but `x` have the batch axes first.
+
+    Attributes:
+        x: The point, shaped like the input.
+        face: The face on which it lies.
+        gap: The largest difference between the solver's last feasible point and its
+            last relaxed one. They meet at the answer, so it measures the error of
+            `x`. It is 0 for direct methods.
+        steps: Calls of the greedy oracle, or steps of the flow solver.
+        status: Integers that compare with `Status`.
+        state: Pass it to the next solve as a warm start.
+    """
+
+    x: Array
+    face: Face
+    gap: Array
+    steps: Array
+    status: Array
+    state: Any

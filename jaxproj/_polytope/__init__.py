@@ -1,0 +1,1 @@
+"""Other questions about B(f) than its nearest point."""

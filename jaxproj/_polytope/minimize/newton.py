@@ -1,0 +1,60 @@
+"""Projected Newton."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._core.solution import Solution, Status
+from ..._solvers.reduction.polytope_size import survey
+from ..._xla.control import while_loop
+from .first_order import descend
+from .task import Task
+
+_SHORTEST_STEP = 1e-6
+
+
+def newton(task: Task, start: Solution) -> Solution:
+    """Projects in the Hessian's metric, by minimising the second-order model."""
+    scale = survey(task.f, start.x.dtype).scale
+
+    def step(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
+        at, trips = carry
+        gradient, hessian_times = jax.linearize(task.gradient, at.x)
+
+        def model(x: Array) -> Array:
+            return ((gradient + hessian_times(x - at.x) / 2) * (x - at.x)).sum()
+
+        inner = dataclasses.replace(task, fn=model, method="fista", smoothness=None)
+        goal = descend(inner, dataclasses.replace(at, status=jnp.int32(Status.OK)))
+        move = goal.x - at.x
+        near = abs(move).max() <= task.tol**0.75 * scale
+        share = _backtrack(task, at.x, gradient, move, near)
+        going = (goal.status == int(Status.OK)) & ~near
+        status = jnp.where(going, int(Status.MAX_STEPS), goal.status)
+        moved = dataclasses.replace(goal, x=at.x + share * move, status=status)
+        return moved, jnp.where(going, trips + 1, task.max_steps)
+
+    begin = (start, jnp.int32(0))
+    end, _ = while_loop(lambda carry: carry[1] < task.max_steps, step, begin)
+    return dataclasses.replace(end, gap=task.gap(end.x, task.gradient(end.x)))
+
+
+def _backtrack(
+    task: Task, x: Array, gradient: Array, move: Array, near: Array
+) -> Array:
+    """The share of `move`, a power of a half, that keeps enough of its promise.
+
+    A move that is `near` to nothing is taken whole.
+    """
+    promised, value = (gradient * move).sum(), task.fn(x)
+
+    def overshoots(share: Array) -> Array:
+        trial = x + share * move
+        # Slopes still tell when values have stopped telling.
+        falls = (task.gradient(trial) * move).sum() <= abs(promised) / 4
+        enough = task.fn(trial) <= value + share * promised / 4
+        return ~(near | falls | enough) & (share > _SHORTEST_STEP)
+
+    return while_loop(overshoots, lambda share: share / 2, jnp.ones_like(promised))

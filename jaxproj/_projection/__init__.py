@@ -1,0 +1,1 @@
+"""The door: `project` and `solve`, one row, its derivative and its faults."""

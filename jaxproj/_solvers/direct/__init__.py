@@ -1,0 +1,1 @@
+"""Routes that need no iteration over the polytope."""

@@ -1,0 +1,1 @@
+"""The solver for sums of simple terms."""

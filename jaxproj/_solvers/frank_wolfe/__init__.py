@@ -1,0 +1,1 @@
+"""The paper's method, which sees f only through greedy."""

@@ -1,0 +1,115 @@
+"""One active set for the whole polytope, with plain Frank-Wolfe and away steps."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._xla.control import while_loop
+from ..._xla.indexing import iota, mean_by, unsort
+from ..._xla.runs import first_positions
+from ..reduction.face_problem import Problem
+
+T = TypeVar("T")
+
+# Atoms are read this many at a time, up to the last one in use.
+_CHUNK = 32
+
+
+class Mixture(NamedTuple):
+    """A point of B(f), as a mixture of vertices. It has the interface of `Hulls`."""
+
+    point: Array  # (n,)
+    head: Array  # (n,) the chain to which greedy is restricted.
+    weights: Array  # (width,)
+    atoms: Array  # (width, n)
+
+    @staticmethod
+    def empty(n: int, width: int, dtype: np.dtype) -> "Mixture":
+        width = -(-width // _CHUNK) * _CHUNK
+        atoms = jnp.zeros((width, n), dtype)
+        return Mixture(atoms[0], jnp.zeros(n, jnp.int32), atoms[:, 0], atoms)
+
+    def forget(self, stale: Array) -> "Mixture":
+        return self._replace(weights=jnp.where(stale, 0, self.weights))
+
+    def regroup(
+        self, order: Array, starts: Array, intact: Array | bool = True
+    ) -> "Mixture":
+        return self._replace(head=unsort(first_positions(starts), order))
+
+    def on_face(self, vertex: Array, tolerance: Array) -> Array:
+        """Everywhere whether the point is on the face that `vertex` is on."""
+        surplus = mean_by(vertex - self.point, self.head)
+        holds = (self.weights > 0).any() & (abs(surplus) <= tolerance).all()
+        return jnp.full(len(vertex), holds)
+
+    def improve(
+        self, problem: Problem, theta: Array, vertex: Array, offered: Array, width: int
+    ) -> "Mixture":
+        """One step towards `vertex` or away from the worst atom, by exact line search."""
+        descent, slot = theta - self.point, iota(len(self.weights))
+        scores, known = self._scan(descent, vertex)
+        active = self.weights > 0
+        worst = jnp.argmin(jnp.where(active, scores, jnp.inf))
+        towards, away = vertex - self.point, self.point - self.atoms[worst]
+        steeper = (descent * away).sum() > (descent * towards).sum()
+        retreat = steeper & (active.sum() > 1)
+        direction = jnp.where(retreat, away, towards)
+        others = jnp.where(slot == worst, 0, self.weights).sum()
+        limit = jnp.where(retreat, self.weights[worst] / others, 1)
+        slope, square = (descent * direction).sum(), (direction * direction).sum()
+        step = jnp.clip(slope / jnp.where(square > 0, square, 1), 0, limit)
+
+        # The vertex goes where it already is, or else to the lightest slot.
+        home = jnp.argmin(jnp.where(known & active, -1, self.weights))
+        restart = ~self.on_face(vertex, problem.tolerance)[0]
+        advanced = self.weights * (1 - step) + jnp.where(slot == home, step, 0)
+        retreated = self.weights * (1 + step) - jnp.where(slot == worst, step, 0)
+        # A drop step must leave exactly nothing, or the atom comes back to block the next.
+        retreated = jnp.where((slot == worst) & (step == limit), 0, retreated)
+        weights = jnp.maximum(jnp.where(retreat, retreated, advanced), 0)
+        weights = jnp.where(restart, (slot == home).astype(step.dtype), weights)
+
+        # If that slot is in use, its atom joins the vertex: the set never overflows.
+        resident = jnp.where(restart | known[home], 0, self.weights[home] * (1 - step))
+        share = resident / jnp.where(resident > 0, resident + step, 1)
+        atom = vertex + share * (self.atoms[home] - vertex)
+
+        moves = offered.any()
+        writes = moves & (restart | ~retreat)
+        atoms = self.atoms.at[jnp.where(writes, home, len(slot))].set(atom, mode="drop")
+        weights = jnp.where(moves, weights / weights.sum(), self.weights)
+        moved = self._replace(weights=weights, atoms=atoms)
+        return moved._replace(point=jnp.where(moves, moved._mean(), self.point))
+
+    def _fold(self, visit: Callable[[T, Array, Array], T], start: T) -> T:
+        span = jnp.where(self.weights > 0, iota(len(self.weights)) + 1, 0).max()
+
+        def step(carry: tuple[Array, T]) -> tuple[Array, T]:
+            rows = lax.dynamic_slice_in_dim(self.atoms, carry[0], _CHUNK)
+            return carry[0] + _CHUNK, visit(carry[1], carry[0], rows)
+
+        return while_loop(lambda carry: carry[0] < span, step, (jnp.int32(0), start))[1]
+
+    def _scan(self, descent: Array, vertex: Array) -> tuple[Array, Array]:
+        """Each atom's score, and whether it is `vertex`."""
+
+        def visit(
+            found: tuple[Array, Array], at: Array, rows: Array
+        ) -> tuple[Array, Array]:
+            scores = ((rows - self.point[None]) * descent[None]).sum(axis=1)
+            same = (rows == vertex[None]).all(axis=1)
+            put = lax.dynamic_update_slice
+            return put(found[0], scores, (at,)), put(found[1], same, (at,))
+
+        return self._fold(visit, (jnp.zeros_like(self.weights), self.weights < 0))
+
+    def _mean(self) -> Array:
+        def visit(total: Array, at: Array, rows: Array) -> Array:
+            weights = lax.dynamic_slice_in_dim(self.weights, at, _CHUNK)
+            return total + jnp.dot(weights, rows, precision=lax.Precision.HIGHEST)
+
+        return self._fold(visit, jnp.zeros_like(self.point))

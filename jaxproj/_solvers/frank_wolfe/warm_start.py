@@ -1,0 +1,111 @@
+"""What one Frank-Wolfe solve leaves for the next, and how much of it still holds."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._functions.base import SetFunction
+from ..._xla.control import when
+from ..._xla.indexing import greatest_by, iota, least_by, mean_by, size_by, take, unsort
+from ..._xla.runs import changes, first_positions, scan_runs
+from ..._xla.sorting import argsort
+from ..reduction import relaxation as tools
+from ..reduction.face_problem import Problem, opens
+from ..reduction.polytope_size import Survey, survey
+from .fingerprint import fingerprint
+from .hulls import Hulls
+from .past_answers import History
+
+
+class Memory(NamedTuple):
+    """The end of a solve."""
+
+    active: Any  # `Hulls` or `Mixture`.
+    order: Array
+    vertex: Array  # On the active set's face.
+    theta: Array
+    tier: Array
+    levels: Array  # θ − x
+    error: Array  # A bound on the error of each level.
+    fingerprint: Array  # Of the function that all this is true of.
+    survey: Survey
+    history: History
+
+    @staticmethod
+    def blank(active: Any, history: History) -> "Memory":
+        """The memory of no solve, around an empty active set."""
+        zeros, zero = active.point, active.point[0]
+        return Memory(
+            active,
+            order=iota(len(zeros)),
+            vertex=zeros,
+            theta=zeros,
+            tier=active.head,
+            levels=zeros,
+            error=zero + jnp.inf,
+            fingerprint=jnp.zeros(2, jnp.uint32),
+            survey=Survey(zero, zero, jnp.array(False)),
+            history=history,
+        )
+
+    def meet(self, f: SetFunction, dtype: np.dtype) -> "Memory":
+        """Keeps what is true of f. Only a new function costs greedy calls."""
+        identity = fingerprint(f)
+        new = (identity != self.fingerprint).any()
+        found = when(new, lambda _, e: survey(f, dtype, e), self.survey, iota(f.n))
+        return self._replace(
+            active=self.active.forget(new),
+            error=jnp.where(new, jnp.inf, self.error),
+            fingerprint=identity,
+            survey=found,
+            history=self.history.forget(new),
+        )
+
+    def order_for(self, problem: Problem) -> Array:
+        """The last order, as far as the problem's tiers permit."""
+        return take(self.order, argsort(take(problem.tier, self.order)))
+
+    def still_tight(self, problem: Problem) -> Array:
+        """T1: the chain of `order_for` that the move of θ cannot have loosened."""
+        levels, change = take(self.levels, self.order), problem.theta - self.theta
+        inferred = tools.infer_from_previous(levels, change, self.error)
+        return opens(problem.tier) | inferred & (problem.tier == self.tier).all()
+
+    def intact(self, order: Array) -> Array:
+        """The positions before which `order` has the same set as the last order."""
+        position = iota(len(order))
+        earlier = take(unsort(position, self.order), order)
+        furthest = scan_runs(jnp.maximum, earlier, position == 0)
+        return jnp.roll(furthest == position, 1)
+
+    def guess_face(
+        self, problem: Problem, order: Array, proved: Array
+    ) -> tuple[Hulls, Array]:
+        """T3 for `Hulls`: the last blocks, in the order of their new levels."""
+        hulls: Hulls = self.active
+        # Left in place, blocks whose levels have crossed would merge with all between.
+        level = mean_by(problem.theta - hulls.point, hulls.head)
+        order = take(order, argsort(first_positions(proved), take(level, order)))
+        starts = proved | changes(take(hulls.head, order))
+        hulls = hulls.regroup(order, starts, self.intact(order))
+
+        cold = self._outdated(problem, hulls)
+        # If that part needs more vertices than any other block, no hull saves a step.
+        kept = jnp.where(hulls.feasible & ~cold, size_by(hulls.head, jnp.int32), 0)
+        restart = (cold.sum() >= kept.max(initial=1)) & (proved.sum() == 1)
+        cold |= restart
+        by_position = take(cold, order)
+        inside = by_position & jnp.roll(by_position, 1)
+        hulls = hulls.clear(cold).regroup(order, proved | starts & ~inside)
+        recall = restart & (self.history.merit > 0)
+        return hulls.fill(self.history.nearest(problem.theta), recall), order
+
+    def _outdated(self, problem: Problem, hulls: Hulls) -> Array:
+        """The blocks for which θ has moved so far that a cold start is the faster."""
+        move = problem.theta - self.theta
+        # A block that kept its place feels only the move among its own elements.
+        within = greatest_by(move, hulls.head) - least_by(move, hulls.head)
+        felt = jnp.where(hulls.feasible, within, jnp.ptp(move))
+        return felt > jnp.maximum(jnp.ptp(hulls.point) / 2, problem.scale / 8)

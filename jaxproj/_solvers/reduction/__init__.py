@@ -1,0 +1,1 @@
+"""Reduces every mirror map, weight and mask to Euclidean projections onto faces."""

@@ -1,0 +1,257 @@
+"""Online learning over base polytopes, each run one `lax.scan`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.checks import (
+    Values,
+    as_floats,
+    as_size,
+    check_choice,
+    check_positive,
+    is_concrete,
+    working_dtype,
+)
+from .._core.mirrors import Euclidean, Mirror
+from .._core.pytree import Pytree
+from .._core.solution import Status
+from .._functions.base import SetFunction
+from .._projection.door import check_function, check_mirror, init_state, project
+from .._projection.mirror_step import mirror_step
+from .._solvers.base import Solver
+from .._xla.control import where_tree
+from ._game import Carry, Game, Run, State, check_game
+from ._step_sizes import bounding_box, largest_divergence, squared_size
+
+__all__ = ["Run", "State", "frank_wolfe", "init", "mirror_descent", "step"]
+
+LossFunction = Callable[[Array, Array], Array]
+
+
+def init(
+    f: SetFunction,
+    *,
+    mirror: Mirror = Euclidean(),
+    solver: Solver | None = None,
+    x0: Values | None = None,
+) -> State:
+    """The state before the first round, for losses that arrive one at a time.
+
+    Args:
+        f: A submodular function.
+        mirror: The mirror map.
+        solver: As for `project`.
+        x0: (n,) the first point, played as it is. The default minimises φ over B(f).
+    """
+    check_function(f)
+    check_mirror(mirror)
+    x = _centre(f, mirror, f._dtype()) if x0 is None else as_floats("x0", x0, (f.n,))
+    x = x.astype(working_dtype(x.dtype))
+    dual, zero = jnp.where(mirror._outside(x), jnp.nan, mirror._lift(x)), jnp.int32(0)
+    return State(x, dual, zero, zero, init_state(x, f, mirror=mirror, solver=solver))
+
+
+def step(
+    state: State,
+    gradient: Values,
+    f: SetFunction,
+    step_size: Values,
+    *,
+    mirror: Mirror = Euclidean(),
+    solver: Solver | None = None,
+    lazy: bool = False,
+) -> State:
+    """One round of mirror descent, warm from the last.
+
+    Args:
+        state: From `init` or `step`, with the same `f`, `mirror` and `solver`.
+        gradient: (n,) the gradient of this round's loss at `state.x`.
+        f: A submodular function.
+        step_size: A positive number.
+        mirror: The mirror map.
+        solver: As for `project`.
+        lazy: Step from the last unprojected point (dual averaging).
+
+    Examples:
+        >>> f = jp.Simplex(2)
+        >>> print(step(init(f), [1.0, 0.0], f, 0.5).x)
+        [0.25 0.75]
+    """
+    check_choice("lazy", lazy, (False, True))
+    gradient = as_floats("gradient", gradient, (f.n,))
+    rate = as_floats("step_size", step_size, ())
+    return _step(state, gradient, rate, _Learner(f, mirror, solver, lazy))
+
+
+def mirror_descent(
+    losses: Values | LossFunction,
+    f: SetFunction,
+    step_size: Values | Callable[[Array], Any] | None = None,
+    *,
+    mirror: Mirror = Euclidean(),
+    solver: Solver | None = None,
+    x0: Values | None = None,
+    lazy: bool = False,
+    rounds: int | None = None,
+    keep_points: bool = True,
+) -> Run:
+    """Online mirror descent. Every projection starts warm from the one before.
+
+    Args:
+        losses: (T, n) linear losses, or a smooth convex function `losses(x, t)`.
+        f: A submodular function.
+        step_size: A positive number or a schedule. The default minimises the regret
+            bound: √(2R / ΣG²) for an array, and √(R / ΣG² so far) for a function. R
+            bounds the divergence from `x0`, and G is a gradient's dual norm.
+        mirror: The mirror map.
+        solver: As for `project`.
+        x0: (n,) the first point, played as it is. The default minimises φ over B(f).
+        lazy: Step from the last unprojected point (dual averaging).
+        rounds: T, if `losses` is a function.
+        keep_points: If false, only a few numbers are kept for each round.
+
+    Examples:
+        >>> run = mirror_descent([[1, 0], [1, 0], [1, 0]], jp.Simplex(2), 0.5)
+        >>> print(run.points[:, 0], run.regret)
+        [0.5  0.25 0.  ] 0.75
+    """
+    check_choice("lazy", lazy, (False, True))
+    check_mirror(mirror)
+    game = check_game(losses, f, rounds, keep_points)
+    dtype = game.dtype(f)
+    x0 = _centre(f, mirror, dtype) if x0 is None else as_floats("x0", x0).astype(dtype)
+    start = init(f, mirror=mirror, solver=solver, x0=x0)
+    if step_size is not None and not callable(step_size):
+        check_positive("step_size", step_size)
+        step_size = as_floats("step_size", step_size, ())
+    learner = _Learner(f, mirror, solver, lazy, step_size)
+    if step_size is not None:
+        return _descend(game, start, learner)
+    run, radius = _descend_by_theory(game, start, learner)
+    if is_concrete(radius) and not jnp.isfinite(radius):
+        raise ValueError(
+            "`step_size` has no default here, because the divergence from `x0` is "
+            "unbounded on this polytope. Pass a step size, or an `x0` inside the domain."
+        )
+    return run
+
+
+def frank_wolfe(
+    losses: Values | LossFunction,
+    f: SetFunction,
+    key: Array,
+    *,
+    perturbation: Values | None = None,
+    samples: int = 1,
+    rounds: int | None = None,
+    keep_points: bool = True,
+) -> Run:
+    """Online Frank-Wolfe by perturbed leaders: the baseline that never projects.
+
+    Each round plays the mean of the best vertices for noisy sums of past gradients.
+
+    Args:
+        losses: (T, n) linear losses, or a smooth convex function `losses(x, t)`.
+        f: A submodular function.
+        key: A `jax.random` key.
+        perturbation: The standard deviation of the Gaussian noise. The default,
+            √(ΣG² / n) over the rounds so far, gives regret of order √T.
+        samples: Greedy calls a round. With one, every point is a vertex.
+        rounds: T, if `losses` is a function.
+        keep_points: If false, only a few numbers are kept for each round.
+    """
+    game = check_game(losses, f, rounds, keep_points)
+    if perturbation is not None:
+        check_positive("perturbation", perturbation)
+        perturbation = as_floats("perturbation", perturbation, ())
+    keys = jax.random.split(key, as_size("samples", samples, 1))
+    return _follow_leaders(game, f, keys, perturbation)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Learner(Pytree):
+    f: SetFunction
+    mirror: Mirror
+    solver: Solver | None
+    lazy: bool
+    step_size: Any = None
+
+
+def _centre(f: SetFunction, mirror: Mirror, dtype: Any) -> Array:
+    return project(jnp.zeros(f.n, dtype), f, mirror=mirror, dual=True)
+
+
+@jax.jit
+def _step(state: State, gradient: Array, rate: Array, learner: _Learner) -> State:
+    theta = state.dual - rate.astype(state.x.dtype) * gradient.astype(state.x.dtype)
+    solution, dual = mirror_step(
+        theta, learner.f, learner.mirror, learner.solver, state.warm_start
+    )
+    moved = (solution.x, theta if learner.lazy else dual)
+    solved = solution.status == int(Status.OK)
+    x, dual = where_tree(solved, moved, (state.x, state.dual))
+    return State(x, dual, solution.status, solution.steps, solution.state)
+
+
+@jax.jit
+def _descend(game: Game, start: State, learner: _Learner) -> Run:
+    def update(carry: Carry, gradient: Array, t: Array) -> Carry:
+        rule = learner.step_size
+        rate = jnp.asarray(rule(t) if callable(rule) else rule)
+        return carry._replace(state=_step(carry.state, gradient, rate, learner))
+
+    return game.play(learner.f, start, update)
+
+
+@jax.jit
+def _descend_by_theory(
+    game: Game, start: State, learner: _Learner
+) -> tuple[Run, Array]:
+    """The run with the default step size, and the bound R on which that rests."""
+    box = bounding_box(learner.f, start.x)
+    radius = largest_divergence(learner.f, learner.mirror, start.x, box)
+
+    def size(gradient: Array) -> Array:
+        return squared_size(gradient, learner.mirror, start.x, box)
+
+    def update(carry: Carry, gradient: Array, t: Array) -> Carry:
+        seen = carry.seen + size(gradient)
+        rate = _root_of_ratio(radius, seen)
+        return Carry(_step(carry.state, gradient, rate, learner), seen)
+
+    if callable(game.losses):
+        return game.play(learner.f, start, update), radius
+    rate = _root_of_ratio(2 * radius, jax.vmap(size)(game.losses).sum())
+    return _descend(game, start, dataclasses.replace(learner, step_size=rate)), radius
+
+
+def _root_of_ratio(a: Array, b: Array) -> Array:
+    return jnp.where(b > 0, jnp.sqrt(jnp.maximum(a, 0) / jnp.where(b > 0, b, 1)), 0)
+
+
+@jax.jit
+def _follow_leaders(
+    game: Game, f: SetFunction, keys: Array, perturbation: Array | None
+) -> Run:
+    zeros = jnp.zeros(f.n, game.dtype(f))
+
+    def lead(total: Array, seen: Array, t: Array) -> State:
+        def leader(key: Array) -> Array:
+            noise = jax.random.normal(jax.random.fold_in(key, t), (f.n,), zeros.dtype)
+            spread = jnp.sqrt(seen / f.n) if perturbation is None else perturbation
+            spread = jnp.where(spread > 0, spread, 1).astype(zeros.dtype)
+            return f.greedy(spread * noise - total)
+
+        x = jax.vmap(leader)(keys).mean(axis=0).astype(zeros.dtype)
+        return State(x, total, jnp.int32(0), jnp.int32(len(keys)), ())
+
+    def update(carry: Carry, gradient: Array, t: Array) -> Carry:
+        seen = carry.seen + f.n * gradient.var()
+        return Carry(lead(carry.state.dual + gradient, seen, t + 1), seen)
+
+    return game.play(f, lead(zeros, zeros[0], jnp.int32(0)), update)

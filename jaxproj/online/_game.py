@@ -1,0 +1,129 @@
+"""The protocol of online learning: play, pay, update, and count the regret."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core.checks import as_floats, as_size, check_choice, working_dtype
+from .._core.pytree import Pytree
+from .._core.solution import Status
+from .._functions.base import SetFunction
+from .._polytope.minimize import minimize
+from .._projection.door import check_function
+from .._xla.control import vary
+from .._xla.indexing import iota
+
+
+class State(NamedTuple):
+    """A learner between two rounds.
+
+    Attributes:
+        x: (n,) the point to play next.
+        dual: (n,) the dual point from which the next step leaves.
+        status: The `Status` of the last projection. If it failed, `x` was not moved.
+        steps: The solver's steps in the last projection.
+        warm_start: The solver's state.
+    """
+
+    x: Array
+    dual: Array
+    status: Array
+    steps: Array
+    warm_start: Any
+
+
+class Run(NamedTuple):
+    """The record of T rounds.
+
+    Attributes:
+        points: (T, n) the point played before each loss was seen, or None.
+        regret: The total loss, less that of the best fixed point. NaN if a round failed.
+        steps: (T,) the solver's steps in each round.
+        losses: (T,) the loss paid in each round.
+        status: (T,) the `Status` of each round's projection.
+        final: (n,) the point that would be played next.
+    """
+
+    points: Array | None
+    regret: Array
+    steps: Array
+    losses: Array
+    status: Array
+    final: Array
+
+
+class Carry(NamedTuple):
+    """What passes from round to round."""
+
+    state: State
+    seen: Array  # The total squared size of the gradients so far, if the learner counts it.
+
+
+# Takes the carry, this round's gradient and its number.
+Update = Callable[[Carry, Array, Array], Carry]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Game(Pytree):
+    """A sequence of losses: a (T, n) array, or a function of the point and the round."""
+
+    losses: Any
+    rounds: int
+    keep_points: bool
+
+    def dtype(self, f: SetFunction) -> np.dtype:
+        return f._dtype() if callable(self.losses) else self.losses.dtype
+
+    def loss(self, x: Array, t: Array) -> Array:
+        if callable(self.losses):
+            return as_floats("losses(x, t)", self.losses(x, t), ()).astype(x.dtype)
+        return (self.losses[t] * x).sum()
+
+    def play(self, f: SetFunction, start: State, update: Update) -> Run:
+        def one_round(carry: Carry, t: Array) -> tuple[Carry, Any]:
+            x = carry.state.x
+            loss, gradient = jax.value_and_grad(self.loss)(x, t)
+            carry = update(carry, gradient, t)
+            point = x if self.keep_points else None
+            return carry, (point, carry.state.steps, loss, carry.state.status)
+
+        carry = Carry(start, jnp.zeros_like(start.x[0]))
+        carry = vary(carry, like=lambda: (self, f, start))
+        rounds = iota(self.rounds)
+        (end, _), (points, steps, losses, status) = lax.scan(one_round, carry, rounds)
+        best = self._best_point(f, end.x)
+        # Round by round, because the two totals are large and nearly equal.
+        regret = (losses - lax.map(lambda t: self.loss(best, t), rounds)).sum()
+        regret = jnp.where((status == int(Status.OK)).all(), regret, jnp.nan)
+        return Run(points, regret, steps, losses, status, end.x)
+
+    def _best_point(self, f: SetFunction, guess: Array) -> Array:
+        if not callable(self.losses):
+            return f.greedy(-self.losses.sum(axis=0)).astype(guess.dtype)
+
+        def mean_loss(x: Array) -> Array:
+            loss = jax.checkpoint(lambda t: self.loss(x, t))  # pyright: ignore[reportPrivateImportUsage]
+            return lax.map(loss, iota(self.rounds)).mean()
+
+        best = minimize(mean_loss, f, method="fista", x0=lax.stop_gradient(guess))
+        return jnp.where(best.status == int(Status.OK), best.x, jnp.nan)
+
+
+def check_game(
+    losses: Any, f: SetFunction, rounds: int | None, keep_points: bool
+) -> Game:
+    """The arguments that every online method has."""
+    check_function(f)
+    check_choice("keep_points", keep_points, (False, True))
+    if callable(losses):
+        if rounds is None:
+            raise ValueError("`rounds` must be given when `losses` is a function.")
+        return Game(losses, as_size("rounds", rounds, 1), keep_points)
+    array = as_floats("losses", losses, ("T" if rounds is None else rounds, f.n))
+    rounds = as_size("len(losses)", len(array), 1)
+    return Game(array.astype(working_dtype(array.dtype)), rounds, keep_points)
