@@ -9,7 +9,7 @@ from ..._core.mirrors import Mirror
 from ..._core.solution import Solution, Status
 from ..._projection.mirror_step import mirror_step
 from ..._solvers.base import default_tolerance, first_fault
-from ..._solvers.reduction import relaxation as tools
+from ..._solvers.frank_wolfe.inference import infer_from_iterate
 from ..._solvers.reduction.euclidean_solver import State
 from ..._solvers.reduction.face_problem import Problem, opens
 from ..._solvers.reduction.polytope_size import survey
@@ -168,7 +168,7 @@ def _frank_wolfe_steps(
         length = jnp.linalg.norm(found.x - it.base) + tolerance * len(theta) ** 0.5
         distance = (1 + 2 * task.smoothness / task.strong_convexity) * length
         levels = take(theta - found.x, order)
-        inferred = tools.infer_from_iterate(levels, distance**2 / 2) & found.converged
+        inferred = infer_from_iterate(levels, distance**2 / 2) & found.converged
         tier = unsort(first_positions(opens(tier) | inferred), order)
     status = first_fault((~found.converged, Status.MAX_STEPS))
     state = State(order, found.state)

@@ -20,7 +20,9 @@ from ..reduction.face_problem import Found, Problem, opens
 from ..reduction.polytope_size import Survey
 from .away_steps import Mixture
 from .hulls import Hulls
+from .inference import infer_from_iterate
 from .past_answers import History
+from .rounding import can_round, round_to_fractions
 from .warm_start import Memory
 
 # The most entries in one matrix of atoms: 1 GiB in float64.
@@ -191,7 +193,7 @@ class AdaptiveAFW(EuclideanSolver):
         gap = jnp.where(it.proved, gaps + noise, 0).sum()
         proved = it.proved
         if self.infer and self.restrict:
-            proved |= tools.infer_from_iterate(levels, gaps + noise)
+            proved |= infer_from_iterate(levels, gaps + noise)
 
         unsettled = self._unsettled(problem, it, gaps - noise)
         done = ~unsettled.any() | jnp.isnan(vertex + point).any()
@@ -226,9 +228,7 @@ class AdaptiveAFW(EuclideanSolver):
         x = problem.answer(end.point, pooled, exact)
         if self.round:
             rounds = self._can_round(problem, end.gap)
-            fractions = tools.round_to_fractions(
-                end.point, jnp.where(rounds, len(x), 0)
-            )
+            fractions = round_to_fractions(end.point, jnp.where(rounds, len(x), 0))
             x = jnp.where(rounds, fractions, x)
 
         broken = ~jnp.isfinite(distance)
@@ -286,7 +286,7 @@ class AdaptiveAFW(EuclideanSolver):
 
     def _can_round(self, problem: Problem, gap: Array) -> Array:
         integral = problem.f.is_integral() & all_integers(problem.theta)
-        return integral & tools.can_round(gap, problem.f.n)
+        return integral & can_round(gap, problem.f.n)
 
 
 def _tight_prefixes(problem: Problem, it: _Iterate) -> Array:

@@ -11,11 +11,11 @@ from ..._xla.control import when
 from ..._xla.indexing import greatest_by, iota, least_by, mean_by, size_by, take, unsort
 from ..._xla.runs import changes, first_positions, scan_runs
 from ..._xla.sorting import argsort
-from ..reduction import relaxation as tools
 from ..reduction.face_problem import Problem, opens
 from ..reduction.polytope_size import Survey, survey
 from .fingerprint import fingerprint
 from .hulls import Hulls
+from .inference import infer_from_previous
 from .past_answers import History
 
 
@@ -70,7 +70,7 @@ class Memory(NamedTuple):
     def still_tight(self, problem: Problem) -> Array:
         """T1: the chain of `order_for` that the move of θ cannot have loosened."""
         levels, change = take(self.levels, self.order), problem.theta - self.theta
-        inferred = tools.infer_from_previous(levels, change, self.error)
+        inferred = infer_from_previous(levels, change, self.error)
         return opens(problem.tier) | inferred & (problem.tier == self.tier).all()
 
     def intact(self, order: Array) -> Array:
