@@ -23,8 +23,10 @@ from .._functions.base import SetFunction
 from .._solvers.base import Fault, Outcome, Solver
 from .._solvers.choice import choose_solver
 from .._xla.batching import over_batch
+from .._xla.control import vary
 from .faults import raise_for_fault, status_of
 from .row import Options, solve_row
+from .state import match_state
 
 Autodiff = Literal["reverse", "forward"]
 
@@ -203,6 +205,7 @@ def _solve(
     x, face, _, gap, steps, fault, state = _solve_rows(y, f, mask, state, options)
     pointless = (fault == int(Fault.NAN)) | (fault == int(Fault.BAD_FUNCTION))
     x = _spoil(x, y, pointless, options.axis)
+    state = vary(state, like=lambda: (y, f))  # As `init_state` types it.
     return Solution(x, face, gap, steps, status_of(fault), state)
 
 
@@ -217,7 +220,7 @@ def _solve_rows(
 ) -> Outcome:
     axis = options.axis
     cold = _initial_state(y, f, options)
-    state = cold if state is None else _check_state(state, cold)
+    state = cold if state is None else match_state(state, cold)
     rows = jnp.moveaxis(y, axis, -1).astype(working_dtype(y.dtype))
     if f.n == 0:
         return _without_elements(y, rows)
@@ -244,16 +247,5 @@ def _initial_state(y: Array, f: SetFunction, options: Options) -> Any:
         f = cast_floats(f, dtype)
         return options.solver._initial_state(f, options.mirror, dtype)
 
-    return over_batch(cold, y.ndim - 1, f)(jnp.moveaxis(y, options.axis, -1))
-
-
-def _check_state(state: Any, cold: Any) -> Any:
-    def describe(tree: Any) -> list[str]:
-        return [f"{a.dtype}{list(a.shape)}" for a in jax.tree.leaves(tree)]
-
-    if describe(state) != describe(cold):
-        raise ValueError(
-            "`state` must come from `init_state` or `solve` with the same shapes, dtype "
-            f"and solver. It holds {describe(state)}, and should hold {describe(cold)}."
-        )
-    return jax.tree.unflatten(jax.tree.structure(cold), jax.tree.leaves(state))
+    state = over_batch(cold, y.ndim - 1, f)(jnp.moveaxis(y, options.axis, -1))
+    return vary(state, like=lambda: (y, f))  # A loop's carry must keep its type.

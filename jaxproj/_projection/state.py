@@ -1,0 +1,63 @@
+"""Reading a state that has been through a checkpoint or another library.
+
+Orbax without a target gives nested dicts and lists for named tuples, and Flax gives
+mappings sorted by key. Only the names survive both, so arrays are matched by name.
+"""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+Path = tuple[str, ...]
+
+
+def match_state(state: Any, cold: T) -> T:
+    """The arrays of `state` in the layout of `cold`, which may be abstract."""
+    given, wanted = _paired(state, cold), by_name(cold)
+    if problem := _difference(given, wanted):
+        raise ValueError(
+            "`state` must come from `init_state` or `solve` with the same shapes, dtype "
+            f"and solver, but {problem}."
+        )
+    return jax.tree.unflatten(jax.tree.structure(cold), [given[k] for k in wanted])
+
+
+def fits(state: Any, cold: Any) -> bool:
+    """Whether `match_state` would succeed."""
+    return not _difference(_paired(state, cold), by_name(cold))
+
+
+def by_name(tree: Any) -> dict[Path, Any]:
+    """Each leaf under its path, whatever the kinds of container on the way."""
+    return {
+        tuple(jax.tree_util.keystr((key,), simple=True) for key in path): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def _paired(state: Any, cold: Any) -> dict[Path, Any]:
+    """`by_name(state)`, but a bare list of leaves takes the names of `cold`."""
+    given, wanted = by_name(state), by_name(cold)
+    nameless = type(state) in (list, tuple) and all(len(path) == 1 for path in given)
+    if nameless and len(given) == len(wanted):
+        return dict(zip(wanted, given.values(), strict=True))
+    return given
+
+
+def _difference(given: dict[Path, Any], wanted: dict[Path, Any]) -> str | None:
+    """The first way in which `given` is not like `wanted`, in words."""
+    for path in {**wanted, **given}:
+        name = "`" + ".".join(("state", *path)) + "`"
+        if path not in given:
+            return f"{name} is missing"
+        if path not in wanted:
+            return f"{name} is not expected"
+        if _kind(given[path]) != _kind(wanted[path]):
+            return f"{name} is {_kind(given[path])}, not {_kind(wanted[path])}"
+    return None
+
+
+def _kind(leaf: Any) -> str:
+    return f"{jnp.result_type(leaf)}{list(getattr(leaf, 'shape', ()))}"
