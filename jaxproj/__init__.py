@@ -1,6 +1,8 @@
 """Exact, differentiable Bregman projections onto submodular base polytopes."""
 
-from . import online, optim
+import sys as _sys
+
+from . import online, optim, stored
 from ._core.face import Face
 from ._core.mirrors import KL, Euclidean, ItakuraSaito, Logistic, Mirror
 from ._core.solution import Solution, Status
@@ -84,3 +86,5 @@ __all__ = [
     "sparsemax",
     "spearman_loss",
 ]
+
+stored._install(_sys.modules[__name__])

@@ -1,5 +1,6 @@
 """Every example at a small size, and every piece of code in the docs."""
 
+import ast
 import doctest
 import importlib
 import os
@@ -49,13 +50,18 @@ def test_the_code_on_a_page_runs_and_prints_what_it_says(page, without_x64, caps
 
 
 def test_the_docstrings_examples_hold(without_x64):
-    names = [module.name for module in pkgutil.walk_packages(jp.__path__, "jaxproj.")]
-    scope = {"jp": jp, "jax": jax, "jnp": jnp}
-    results = [
-        doctest.testmod(importlib.import_module(name), extraglobs=scope)
-        for name in names
-    ]
-    assert sum(r.attempted for r in results) > 20 and not any(r.failed for r in results)
+    # Docstrings are read from the source: doctest would skip every object whose
+    # `__module__` is its public path.
+    runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
+    holders = (ast.Module, ast.ClassDef, ast.FunctionDef)
+    for found in pkgutil.walk_packages(jp.__path__, "jaxproj."):
+        module = importlib.import_module(found.name)
+        scope = vars(module) | {"jp": jp, "jax": jax, "jnp": jnp}
+        for node in ast.walk(ast.parse(pathlib.Path(module.__file__).read_text())):
+            if isinstance(node, holders) and (text := ast.get_docstring(node)):
+                name = getattr(node, "name", found.name)
+                runner.run(parser.get_doctest(text, scope, name, module.__file__, None))
+    assert runner.tries > 20 and not runner.failures
 
 
 def test_the_reference_lists_every_public_name():
