@@ -70,7 +70,9 @@ def loss(gates: jax.Array, weights: Weights, tokens: jax.Array) -> jax.Array:
         mixed = dense(f"{h}.attn.c_attn", norm(f"{h}.ln_1", x))
         q, k, v = jnp.unstack(mixed.reshape(*inputs.shape, 3, HEADS, -1), axis=2)
         heads = jax.nn.dot_product_attention(q, k, v, is_causal=True)
-        x += dense(f"{h}.attn.c_proj", (heads * gate[:, None, :, None]).reshape(x.shape))
+        x += dense(
+            f"{h}.attn.c_proj", (heads * gate[:, None, :, None]).reshape(x.shape)
+        )
         hidden = jax.nn.gelu(dense(f"{h}.mlp.c_fc", norm(f"{h}.ln_2", x)))
         x += dense(f"{h}.mlp.c_proj", hidden)
     logits = norm("ln_f", x) @ weights["wte.weight"].T

@@ -5,6 +5,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxproj._xla import batching
+
 jax.config.update("jax_enable_x64", True)
 # Compiling dominates the run, and the problems are small.
 jax.config.update("jax_disable_most_optimizations", True)
@@ -39,9 +41,9 @@ def without_x64():
 
 @pytest.fixture(params=["cpu", "accelerator"])
 def platform(request, monkeypatch):
-    """Runs the kernels of either platform. With several devices, a CPU gets both."""
+    """Runs the kernels of either platform, as a sharded batch does on a CPU."""
     if request.param == "accelerator":
-        monkeypatch.setattr(jax, "device_count", lambda: 2)
+        monkeypatch.setattr(batching, "_is_partitioned", lambda arrays: True)
     # A setting that is part of jit's cache key, so that no trace crosses over.
     precision = "highest" if request.param == "accelerator" else None
     with jax.default_matmul_precision(precision):

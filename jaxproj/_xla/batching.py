@@ -53,10 +53,36 @@ def by_platform(*args: Any, serial: Callable[..., T], parallel: Callable[..., T]
     Serial kernels lay a batch's rows end to end, which would gather a sharded batch
     onto every device. So they are skipped wherever the compiler may shard one.
     """
-    mesh = jax.sharding.get_abstract_mesh()
-    if jax.device_count() > 1 and not (mesh.manual_axes and mesh.are_all_axes_manual):
+    if _is_partitioned(args):
         return parallel(*args)
     return lax.platform_dependent(*args, cpu=serial, default=parallel)
+
+
+def _is_partitioned(arrays: Any) -> bool:
+    """Whether the arrays, or the caller, are on a mesh that the compiler divides."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays)]
+    meshes.append(jax.sharding.get_abstract_mesh())
+    return any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)
+
+
+@custom_vmap
+def any_row(flags: Array) -> Array:
+    """`flags.any()`, over the rows of every enclosing `vmap` as well.
+
+    A loop with this condition is not batched. So it does not copy its carry to keep
+    finished rows still, which its body must then do, and `checkify` accepts it.
+    """
+    return flags.any()
+
+
+@any_row.def_vmap
+def _over_all_rows(size: int, is_mapped: Any, flags: Array) -> tuple[Array, bool]:
+    return any_row(flags), False
+
+
+def is_more_than(size: Any, bound: int) -> bool:
+    """`size > bound`, and false for a symbolic size that may not be."""
+    return not jax.export.is_symbolic_dim(size) and size > bound
 
 
 def row_by_row(solve: Callable[[], T], n: int) -> T:
@@ -94,7 +120,7 @@ def over_rows(kernel: Callable[..., T]) -> Callable[..., T]:
         args = jax.tree.map(full, tuple(is_mapped), args)
         rows = jax.tree.leaves(args)[0].shape[1]
         merged = jax.tree.map(lambda a: lax.collapse(a, 0, 2), args)
-        if size:
+        if jax.export.is_symbolic_dim(size) or size:
             result = batched(*merged)
             result = jax.tree.map(lambda a: a.reshape(size, rows, *a.shape[1:]), result)
         else:

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.typing import DTypeLike
 
 T = TypeVar("T")
 
@@ -57,3 +59,31 @@ def _varying_axes(*avals: Any) -> frozenset[Any]:
 def where_tree(condition: Array, new: T, old: T) -> T:
     """`jnp.where` on every leaf."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def nan_where(condition: Array, values: Array) -> Array:
+    """`values`, with NaN where `condition` holds.
+
+    No NaN is made elsewhere: under `disable_jit`, `debug_nans` would report it.
+    """
+    return values + nan_or_zero(condition, values.dtype)
+
+
+def nan_or_zero(condition: Array, dtype: DTypeLike) -> Array:
+    """NaN where `condition` holds, and otherwise 0."""
+    return lax.sqrt(0 - jnp.asarray(condition).astype(dtype))
+
+
+def tangent_of(fn: Callable[..., T], primals: Any, tangents: Any) -> T:
+    """The tangent of `fn(*primals)`, with no work for tangents that are symbolic zeros."""
+    leaves, tree = jax.tree.flatten(primals)
+    moves = jax.tree.leaves(tangents)
+    moving = [i for i, move in enumerate(moves) if not isinstance(move, SymbolicZero)]
+
+    def of_moving(*values: Array) -> T:
+        changed = dict(zip(moving, values, strict=True))
+        return fn(*tree.unflatten(changed.get(i, a) for i, a in enumerate(leaves)))
+
+    return jax.jvp(of_moving, [leaves[i] for i in moving], [moves[i] for i in moving])[
+        1
+    ]

@@ -14,9 +14,9 @@ def iota(n: int) -> Array:
     return lax.iota(jnp.int32, n)
 
 
-def take(values: Array, indices: Array) -> Array:
+def take(values: Array, indices: Array | tuple[Array, ...]) -> Array:
     """`values[indices]`."""
-    return values.at[indices].get(**IN_BOUNDS)
+    return jnp.asarray(values).at[indices].get(**IN_BOUNDS)
 
 
 def unsort(values: Array, order: Array) -> Array:
