@@ -11,6 +11,8 @@ from jax import Array
 from jax.core import Tracer
 from jax.typing import ArrayLike, DTypeLike
 
+from .._xla.control import nan_where
+
 Values = ArrayLike | Sequence[Any]
 Shape = tuple[int | str, ...]
 
@@ -23,9 +25,12 @@ def is_concrete(tree: Any) -> bool:
 def as_array(name: str, value: Any, shape: Shape | None = None) -> Array:
     """Converts `value`, which stays concrete under `jit` if it was.
 
-    A string in `shape` names an axis of any size.
+    A string in `shape` names an axis of any size. Integers that JAX's own cannot hold
+    become floats, where JAX would wrap them round.
     """
     try:
+        if (wide := wide_integers(value)) is not None:
+            value = wide.astype(np.float64)
         with jax.ensure_compile_time_eval():
             array = value if isinstance(value, Array) else jnp.asarray(value)
     except (TypeError, ValueError) as error:
@@ -37,6 +42,29 @@ def as_array(name: str, value: Any, shape: Shape | None = None) -> Array:
         wanted = str(shape).replace("'", "")
         raise ValueError(f"`{name}` must have shape {wanted}, got {array.shape}.")
     return array
+
+
+def on_host(value: Any) -> np.ndarray | None:
+    """`value` as a NumPy array at its full width, unless JAX already holds it."""
+    if isinstance(value, Array) or not is_concrete(value):
+        return None
+    try:
+        return np.asarray(value)
+    except (TypeError, ValueError):
+        return None
+
+
+def wide_integers(value: Any) -> np.ndarray | None:
+    """`value` in NumPy, if it holds integers that JAX's dtype for them would wrap."""
+    host = on_host(value)
+    if host is None or not host.size:
+        return None
+    if host.dtype == object:
+        return host if all(isinstance(item, int) for item in host.flat) else None
+    if host.dtype.kind not in "iu":
+        return None
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(host.dtype))
+    return None if limits.min <= host.min() and host.max() <= limits.max else host
 
 
 def _fits(actual: tuple[int, ...], wanted: Shape) -> bool:
@@ -55,12 +83,35 @@ def as_floats(name: str, value: Any, shape: Shape | None = None) -> Array:
     return _converted(array, default_float())
 
 
-def as_indices(name: str, value: Any, shape: Shape) -> Array:
-    """An int32 array."""
-    array = as_array(name, value, shape)
-    if array.size and not jnp.issubdtype(array.dtype, jnp.integer):
+def as_indices(name: str, value: Any, shape: Shape | None) -> Array:
+    """An int32 array. Traced integers that do not fit become −1, which is no index."""
+    array, largest = as_array(name, value, shape), np.iinfo(np.int32).max
+    wide = wide_integers(value) is not None
+    if array.size and not wide and not jnp.issubdtype(array.dtype, jnp.integer):
         raise TypeError(f"`{name}` must hold integers, got dtype {array.dtype}.")
+    if np.can_cast(array.dtype, np.int32):
+        return _converted(array, np.int32)
+    if not is_concrete(array):
+        narrow = array.astype(np.int32)
+        return jnp.where(narrow.astype(array.dtype) == array, narrow, -1)
+    if wide or np.abs(np.asarray(array)).max(initial=0) > largest:
+        raise ValueError(
+            f"`{name}` must hold integers below 2**31. Number them from 0 up, as "
+            "`np.unique(..., return_inverse=True)` does."
+        )
     return _converted(array, np.int32)
+
+
+def renumbered(labels: Any) -> Any:
+    """Concrete integer labels, numbered from 0 up if int32 cannot hold them."""
+    host = on_host(labels)
+    if isinstance(labels, Array) and labels.dtype.itemsize > 4 and is_concrete(labels):
+        host = np.asarray(labels)
+    if host is None or host.dtype.kind not in "iuO" or not host.size:
+        return labels
+    if max(-int(host.min()), int(host.max())) <= np.iinfo(np.int32).max:
+        return labels
+    return np.unique(host, return_inverse=True)[1].reshape(host.shape)
 
 
 def _converted(array: Array, dtype: DTypeLike) -> Array:
@@ -97,21 +148,72 @@ def as_axis(axis: Any, name: str, shape: tuple[int, ...]) -> int:
     return int(axis) % len(shape)
 
 
-def as_mask(where: Any, shape: tuple[int, ...]) -> Array:
-    """The argument `where`, which must be boolean and broadcast to `shape`."""
-    mask = as_array("where", where)
-    if mask.dtype != jnp.bool_:
-        raise TypeError(
-            f"`where` must be boolean, got dtype {mask.dtype}. Pass `where != 0`."
+def as_flags(name: str, value: Any, shape: Shape | None = None) -> tuple[Array, Any]:
+    """A boolean array, from booleans or from numbers that are all 0 or 1.
+
+    Returns:
+        The flags, and where traced numbers are neither. That is None if there are none.
+    """
+    array = as_array(name, value, shape)
+    if array.dtype == jnp.bool_:
+        return array, None
+    if not is_concrete(array):
+        return array != 0, (array != 0) & (array != 1)
+    if not np.isin(np.asarray(array), (0, 1)).all():
+        raise ValueError(
+            f"`{name}` must be a mask, of booleans or of 0s and 1s, but it holds other "
+            "numbers. For a list of indices, pass `jnp.isin(jnp.arange(n), indices)`."
         )
-    return broadcast("where", mask, shape)
+    return _converted(array, np.bool_), None
+
+
+def with_mask(values: Array, where: Any) -> tuple[Array, Array | None]:
+    """`values`, and the argument `where` at their shape. A misread mask gives NaN."""
+    if where is None:
+        return values, None
+    array = as_array("where", where)
+    if array.size and jnp.issubdtype(array.dtype, jnp.inexact):
+        raise TypeError(
+            f"`where` must be boolean, or integers 0 and 1, got dtype {array.dtype}. "
+            "Pass `where != 0`, or `where == 0` for a mask that is added to the scores."
+        )
+    mask, misread = as_flags("where", array)
+    mask = broadcast("where", mask, values.shape)
+    if misread is not None:
+        values = nan_where(broadcast("where", misread, values.shape), values)
+    return values, mask
+
+
+def along_axis(name: str, array: Array, shape: tuple[int, ...], axis: int) -> Array:
+    """`array` at `shape`. One axis that fits no other way lies along `axis`."""
+    if array.ndim == 1 and array.shape[0] == shape[axis] != shape[-1]:
+        array = array.reshape(-1, *[1] * (len(shape) - 1 - axis))
+    return broadcast(name, array, shape)
+
+
+def one_a_row(name: str, array: Array, shape: tuple[int, ...], axis: int) -> Array:
+    """`array` at `shape` with `axis` of size 1. It may come without that axis."""
+    kept = (*shape[:axis], 1, *shape[axis + 1 :])
+    padded = (1,) * (len(kept) - array.ndim) + array.shape
+    fits = len(padded) == len(kept) and all(
+        size in (1, wanted) for size, wanted in zip(padded, kept, strict=True)
+    )
+    if not fits and array.ndim < len(shape):
+        array = jnp.expand_dims(array.reshape(padded[1:]), axis)
+    try:
+        return jnp.broadcast_to(array, kept)
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"`{name}` must be one number, or one for each row: it must broadcast to "
+            f"shape {kept}, got shape {array.shape}."
+        ) from None
 
 
 def broadcast(name: str, array: Array, shape: tuple[int, ...]) -> Array:
     """`array` at the given shape."""
     try:
         return jnp.broadcast_to(array, shape)
-    except ValueError:
+    except (ValueError, TypeError):
         raise ValueError(
             f"`{name}` must broadcast to shape {shape}, got shape {array.shape}."
         ) from None
@@ -125,7 +227,10 @@ def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
 
 def check_positive(name: str, value: Any, why: str = "") -> None:
     """Refuses a concrete value that is not positive and finite."""
-    if is_concrete(value) and not np.all((np.asarray(value) > 0) & np.isfinite(value)):
+    if not is_concrete(value):
+        return
+    numbers = np.asarray(as_floats(name, value), np.float64)
+    if not np.all((numbers > 0) & np.isfinite(numbers)):
         raise ValueError(f"`{name}` must be positive and finite, got {value}.{why}")
 
 

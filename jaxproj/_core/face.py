@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._xla.indexing import first_by, greatest_by, iota, total_by
 from .checks import is_concrete
 
 
@@ -72,8 +73,24 @@ class Face:
 class Blocks(NamedTuple):
     """All that the derivative needs of a face. It can be had without a sort."""
 
-    labels: Array  # (n,) any numbers in range(n), equal within a block.
+    # (n,) any numbers in range(n), equal within a block. Or booleans, which mark the one
+    # block that may have several elements: dense sums then replace scatters.
+    labels: Array
     sizes: Array | None = None  # (n,) by element, if the solver has them at hand.
+
+    def total(self, values: Array) -> Array:
+        """For each element, the sum over its block."""
+        if self.labels.dtype != bool:
+            return total_by(values, self.labels)
+        return jnp.where(self.labels, jnp.where(self.labels, values, 0).sum(), values)
+
+    def best(self, scores: Array) -> Array:
+        """For each element, the first of its block that has the greatest score."""
+        labels = self.labels
+        if labels.dtype == bool:
+            best = jnp.argmax(jnp.where(labels, scores, -jnp.inf)).astype(jnp.int32)
+            return jnp.where(labels, best, iota(len(labels)))
+        return first_by(scores == greatest_by(scores, labels), labels)
 
 
 def _abridged(items: list[str], separator: str) -> str:

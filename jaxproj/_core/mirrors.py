@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ class Mirror(Pytree):
     """A strictly convex function φ of one number, applied to every element.
 
     A subclass defines `to_dual` and `to_primal`, and `domain` unless it is all the
-    reals. Parameters must be Python numbers, not arrays.
+    reals. Attributes that are arrays broadcast to `y`, may be traced, and get gradients.
 
     Attributes:
         domain: The interval `(low, high)` on which φ is defined.
@@ -46,6 +47,22 @@ class Mirror(Pytree):
         _, curvature = jax.jvp(self.to_dual, (safe,), (jnp.ones_like(x),))
         return jnp.where(inside, 1 / curvature, 0)
 
+    def _prepared(self) -> tuple["Mirror", Array | float]:
+        """The form to compute with, and by how much `to_dual` exceeds that form's."""
+        return self, 0.0
+
+    def _is_valid(self) -> Array | bool:
+        """Whether traced parameters are in their range."""
+        return True
+
+    def _is_uniform(self) -> bool:
+        """Within one row: whether φ is the same for every element."""
+        return all(jnp.ndim(leaf) == 0 for leaf in jax.tree.leaves(self))
+
+    def _rearranged(self, move: Callable[[Array], Array]) -> "Mirror":
+        """Within one row: the map for elements that `move` has rearranged."""
+        return jax.tree.map(lambda a: move(a) if jnp.ndim(a) else a, self)
+
     def _interior(self, x: Array) -> tuple[Array, Array]:
         """Where `x` is strictly inside, and `x` with other entries moved inside."""
         low, high = self.domain
@@ -60,6 +77,25 @@ class Mirror(Pytree):
         inside, safe = self._interior(x)
         limit = self.to_dual(jnp.clip(jax.lax.stop_gradient(x), *self.domain))
         return jnp.where(inside, self.to_dual(safe), limit)
+
+    def _slope(self, x: Array) -> Array:
+        """`to_dual` strictly inside the domain, and 0 elsewhere."""
+        if type(self) is Euclidean:
+            return x
+        inside, safe = self._interior(x)
+        return jnp.where(inside, self.to_dual(safe), 0)
+
+    def _lower(self, theta: Array) -> Array:
+        """`to_primal` of any number: beyond the range of `to_dual`, the domain's end."""
+        if type(self) in (Euclidean, KL, Logistic):
+            return self.to_primal(theta)
+        low, high = self.domain
+        fixed = jax.lax.stop_gradient(self)
+        least, most = (fixed.to_dual(jnp.asarray(e, theta.dtype)) for e in self.domain)
+        inside = (theta > least) & (theta < most)
+        safe = fixed.to_dual(self._interior(jnp.zeros((), theta.dtype))[1])
+        x = jnp.clip(self.to_primal(jnp.where(inside, theta, safe)), low, high)
+        return jnp.where(inside, x, jnp.where(theta > least, high, low))
 
     def _outside(self, x: Array, slack: Array | float = 0.0) -> Array:
         """Where `x` is outside the domain, by more than `slack` if that is closed."""

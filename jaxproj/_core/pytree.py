@@ -10,6 +10,8 @@ import numpy as np
 
 _Layout = tuple[tuple[str, ...], tuple[tuple[str, Any], ...]]
 _CHILDREN = "_pytree_children"
+# An attribute of this name is left out of the tree, and so lost in a transformation.
+_HINT = "_pytree_hint"
 _PLAIN = (int, bool, float, str, type(None))
 
 
@@ -39,6 +41,12 @@ class Pytree:
         """Stores the checked form of a frozen dataclass's arguments."""
         vars(self).update(attributes)
 
+    def _with(self, **attributes: Any) -> Self:
+        """A copy with other attributes, which are not checked."""
+        node = object.__new__(type(self))
+        vars(node).update(vars(self), **attributes)
+        return node
+
 
 _CHILD = (Pytree, jax.Array, np.ndarray, np.floating)
 
@@ -56,17 +64,32 @@ def _is_child(value: Any) -> bool:
 def _flatten(node: Pytree) -> tuple[list[tuple[Any, Any]], _Layout]:
     attributes = dict(vars(node))
     names = attributes.pop(_CHILDREN, None)
+    attributes.pop(_HINT, None)
     if names is None:
         names = tuple(name for name in attributes if _is_child(attributes[name]))
     children = [(jax.tree_util.GetAttrKey(k), attributes.pop(k)) for k in names]
-    static = tuple((name, _snapshot(value)) for name, value in attributes.items())
+    try:
+        static = tuple((name, _snapshot(value)) for name, value in attributes.items())
+    except _SparseAttribute:
+        raise TypeError(
+            f"{type(node).__name__} keeps a SciPy matrix as an attribute, which JAX can "
+            "neither trace nor compare. Keep `matrix.toarray()`, or the `row`, `col` and "
+            "`data` arrays of `matrix.tocoo()`, or build a `Coverage`, a "
+            "`FacilityLocation` or `Cut.from_adjacency` from it."
+        ) from None
     return children, (names, static)
+
+
+class _SparseAttribute(Exception):
+    pass
 
 
 def _snapshot(value: Any) -> Any:
     """Copies what may change in place. In `jit`'s cache it would hide that change."""
     if type(value) in _PLAIN:
         return value
+    if hasattr(value, "tocsc"):
+        raise _SparseAttribute
     if isinstance(value, list | tuple | dict):
         return jax.tree.map(_snapshot, value)
     return value if isinstance(value, Hashable) else copy.copy(value)

@@ -14,17 +14,21 @@ class Status(enum.IntEnum):
     """How a solve ended.
 
     Attributes:
-        OK: The point is the answer, to the solver's tolerance.
+        OK: The point is the answer, to within 2e-4 in float32 and 1e-8 in float64 of
+            the larger of max|y| and max|x|, or to the looser tolerance that you set.
         MAX_STEPS: The solver ran out of steps, and the point is its best so far.
         INVALID_INPUT: The input has a NaN or is outside the mirror's domain, or the
             arrays of f do not define a submodular function.
         INFEASIBLE: No point of the polytope is in the mirror's domain.
+        IMPRECISE: The dtype cannot deliver that accuracy, because the vertices of the
+            polytope are far larger than y and x.
     """
 
     OK = 0
     MAX_STEPS = 1
     INVALID_INPUT = 2
     INFEASIBLE = 3
+    IMPRECISE = 4
 
 
 @jax.tree_util.register_dataclass
@@ -35,9 +39,8 @@ class Solution:
     Attributes:
         x: The point, shaped like the input.
         face: The face on which it lies.
-        gap: The largest difference between the solver's last feasible point and its
-            last relaxed one. They meet at the answer, so it measures the error of
-            `x`. It is 0 for direct methods.
+        gap: A bound on the error of every element of `x`. It is 0 for the direct
+            methods, whose only error is the rounding of y and x.
         steps: Calls of the greedy oracle, or steps of the flow solver.
         status: Integers that compare with `Status`.
         state: Pass it to the next solve as a warm start.
