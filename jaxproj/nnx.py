@@ -1,7 +1,6 @@
 """A Flax NNX layer. It needs the `nnx` extra."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +8,14 @@ from jax import Array
 
 from ._core.checks import Values, as_floats, check_positive
 from ._core.mirrors import Euclidean, Mirror
-from ._functions.base import Multiple, SetFunction
-from ._functions.cardinality import Simplex, TruncatedPermutahedron
-from ._functions.coverage import Coverage, FacilityLocation
-from ._functions.cut import Cut
-from ._functions.log_det import LogDet
-from ._functions.matroids import Forests, LinearMatroid, PartitionMatroid
-from ._functions.modular import ConcaveOverModular
+from ._functions.base import SetFunction
+from ._functions.domains import CHARTS
 from ._layers.rows import Rows
-from ._projection.door import check_function, check_mirror, project
-from ._solvers.base import Solver
+from ._projection.arguments import check_function, check_mirror, like_input, map_rows
+from ._projection.door import check_call
+from ._projection.faults import raise_for_fault
+from ._projection.row import Options, Point, solve_row, spoil
+from ._solvers.base import Fault, Solver
 
 try:
     from flax import nnx
@@ -34,12 +31,14 @@ class Projection(nnx.Module):
     """Projects scores onto B(f), where f can be learned and always stays valid.
 
     Capacities, weights and factors are learned through a softplus, `k` through a
-    sigmoid, and a kernel through its Cholesky factor. The arrays of an `Oracle` or of
-    your own class are learned as they are, so make any value of them valid.
+    sigmoid, and a kernel through its Cholesky factor. Your own class says how with its
+    `array_domains`. Other arrays, such as an `Oracle`'s, are learned as they are, so make
+    any value of them valid.
 
     Args:
         f: The function to start from.
-        mirror: The mirror map. Inputs are scores, as with `dual=True`.
+        mirror: The mirror map, whose arrays are not learned. Inputs are scores, as with
+            `dual=True`.
         strength: Inputs are divided by this.
         learn_function: Whether the floating arrays of `f` are parameters.
         learn_strength: Whether `strength` is one.
@@ -73,79 +72,51 @@ class Projection(nnx.Module):
         self.arrays = nnx.List(
             nnx.Variable(leaf)
             if kind is None
-            else nnx.Param(_KINDS[kind].free(leaf, f.n))
+            else nnx.Param(CHARTS[kind].free(leaf, f.n))
             for kind, (_, leaf) in zip(self.kinds, leaves, strict=True)
         )
         holder = nnx.Param if learn_strength else nnx.Variable
         self.log_strength = holder(jnp.log(as_floats("strength", strength, ())))
         self.n, self.axis = f.n, axis
-        self.mirror, self.solver = nnx.static(mirror), nnx.static(solver)
+        self.mirror = (
+            nnx.data(mirror) if jax.tree.leaves(mirror) else nnx.static(mirror)
+        )
+        self.solver = nnx.static(solver)
 
     @property
     def f(self) -> SetFunction:
         """The set function as it now stands."""
         return self.structure.unflatten(
-            array[...] if kind is None else _KINDS[kind].valid(array[...], self.n)
+            array[...] if kind is None else CHARTS[kind].valid(array[...], self.n)
             for kind, array in zip(self.kinds, self.arrays, strict=True)
         )
 
     def __call__(self, scores: Values, *, where: Values | None = None) -> Array:
         """The projection of `scores`, of shape (..., n). `where` is as for `project`."""
-        scores = as_floats("scores", scores)
-        strength = jnp.exp(self.log_strength[...]).astype(scores.dtype)
-        theta = Rows(scores, strength, None).scaled(scores)
-        return project(
-            theta,
-            self.f,
-            mirror=self.mirror,
-            dual=True,
-            solver=self.solver,
-            axis=self.axis,
-            where=where,
+        f, options = self.f, Options(self.solver, axis=self.axis)
+        point, hinted, options = check_call(
+            scores, f, self.mirror, where, None, options
         )
+        x, fault = _project(point, hinted, options, jnp.exp(self.log_strength[...]))
+        raise_for_fault(fault, f, self.mirror)
+        return x
 
 
-class _Kind(NamedTuple):
-    valid: Callable[[Array, int], Array]  # From any real array, given n.
-    free: Callable[[Array, int], Array]  # Its inverse.
+@jax.jit
+def _project(
+    point: Point, f: SetFunction, options: Options, strength: Array
+) -> tuple[Array, Array]:
+    def project(row: Point, f: SetFunction) -> tuple[Array, Array]:
+        scores = Rows(row.y, strength.astype(row.y.dtype), row.mask).as_scores(
+            row.mirror
+        )
+        outcome = solve_row(scores, f, options).outcome
+        return spoil(outcome.x, row.y, outcome.fault != int(Fault.NONE)), outcome.fault
 
-
-def _inverse_softplus(value: Array, n: int) -> Array:
-    value = jnp.maximum(value, 1e-12)  # So that weight decay never meets −inf.
-    return value + jnp.log(-jnp.expm1(-value))
-
-
-def _kernel(factor: Array, n: int) -> Array:
-    factor = jnp.tril(factor)
-    gram = jnp.dot(factor, factor.T, precision="highest")
-    # The ridge keeps the kernel definite after rounding too.
-    ridge = 4 * jnp.finfo(gram.dtype).eps * n * gram.max() + jnp.finfo(gram.dtype).tiny
-    return gram + ridge * jnp.eye(n, dtype=gram.dtype)
-
-
-_KINDS = {
-    "real": _Kind(lambda a, n: a, lambda a, n: jnp.asarray(a)),
-    "non-negative": _Kind(lambda a, n: jax.nn.softplus(a), _inverse_softplus),
-    "count": _Kind(
-        lambda a, n: n * jax.nn.sigmoid(a),
-        lambda a, n: jax.scipy.special.logit(jnp.clip(a / n, 1e-6, 1 - 1e-6)),
-    ),
-    "kernel": _Kind(_kernel, lambda a, n: jnp.linalg.cholesky(a)),
-}
-
-_FAMILIES = {
-    "non-negative": (
-        Cut,
-        Coverage,
-        FacilityLocation,
-        ConcaveOverModular,
-        PartitionMatroid,
-        Multiple,
-    ),
-    "count": (Simplex, TruncatedPermutahedron, Forests),
-    "kernel": (LogDet,),
-    None: (LinearMatroid,),  # A rank has no gradient.
-}
+    if not f.n:
+        return point.y, jnp.int32(Fault.NONE)
+    x, fault = map_rows(project, point, f, options.axis)
+    return like_input(x, point.y, options.axis), fault
 
 
 def _kind(f: SetFunction, path: Any, leaf: Any) -> str | None:
@@ -159,5 +130,5 @@ def _kind(f: SetFunction, path: Any, leaf: Any) -> str | None:
     for prefix, node in jax.tree.leaves_with_path(f, is_inner):
         if is_inner(node) and path[: len(prefix)] == prefix:
             return _kind(node, path[len(prefix) :], leaf)
-    kinds = (kind for kind, types in _FAMILIES.items() if isinstance(f, types))
-    return next(kinds, "real")
+    domain = f.array_domains.get(getattr(path[0], "name", ""), "real")
+    return None if domain == "fixed" else domain

@@ -2,8 +2,8 @@
 
 import dataclasses
 import numbers
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,19 @@ from jax import Array, lax
 from .._core.checks import (
     Values,
     as_array,
+    as_flags,
     as_floats,
     as_indices,
     is_concrete,
     working_dtype,
 )
+from .._core.face import Face
+from .._core.offsets import nearest_to_zero, without_offset
 from .._core.pytree import Pytree
+from .._xla.control import nan_where
 from .._xla.indexing import iota, take, unsort
 from .._xla.sorting import argsort
-
-# Each condition on a function's arrays, with the message for when it fails.
-Requirements = Iterator[tuple[Any, str]]
+from .domains import Requirements, requirements
 
 # Sets evaluated at once when marginals come from n calls. It bounds the memory.
 _SETS_AT_ONCE = 32
@@ -39,9 +41,16 @@ class SetFunction(Pytree):
 
     Attributes:
         n: The size of the ground set.
+        array_domains: For the name of an attribute, the values that its arrays may take:
+            "real", "non-negative", "capacity" (which may be infinite too), "count" (from
+            0 to n), "kernel" (positive definite), or "fixed" for arrays that are never
+            learned. Every solve checks them, and `jaxproj.nnx` learns within them.
     """
 
     n: int
+    array_domains: ClassVar[Mapping[str, str]] = {}
+    # Whether the marginals are known to depend on no array that could have a gradient.
+    _is_constant = False
 
     # Makes `array * f` call `__rmul__`.
     __array_ufunc__ = None
@@ -52,8 +61,9 @@ class SetFunction(Pytree):
             raise NotImplementedError(
                 f"{type(self).__name__} must define `marginals` or `__call__`."
             )
-        inside = self._as_mask(mask)
-        return jnp.where(inside, self.marginals(argsort(~inside)), 0).sum()
+        inside, misread = self._read_mask(mask)
+        value = jnp.where(inside, self.marginals(argsort(~inside)), 0).sum()
+        return value if misread is None else nan_where(misread.any(), value * 1.0)
 
     def marginals(self, order: Values) -> Array:
         """The vertex of B(f) for an order, indexed by element.
@@ -70,8 +80,22 @@ class SetFunction(Pytree):
         return take(jnp.diff(as_floats("f(mask)", values, (self.n + 1,))), position)
 
     def greedy(self, c: Values) -> Array:
-        """The vertex x of B(f) that maximises ⟨c, x⟩, for `c` of shape (n,)."""
-        return self.marginals(argsort(as_floats("c", c, (self.n,))))
+        """The vertex x of B(f) that maximises ⟨c, x⟩, for `c` of shape (n,).
+
+        If `c` has a NaN, so has every element of the result.
+        """
+        c = as_floats("c", without_offset(c, 0), (self.n,))
+        vertex = self.marginals(argsort(c))
+        if not jnp.issubdtype(vertex.dtype, jnp.floating):
+            vertex = as_floats("marginals(order)", vertex)
+        return nan_where(jnp.isnan(c).any(), vertex)
+
+    def as_built_in(self) -> "SetFunction":
+        """The same function in terms of the library's families, or else `self`.
+
+        Override this to give your own class their fast routes. It is called under `jit`.
+        """
+        return self
 
     def is_integral(self) -> Array | bool:
         """True only if every value of f is an integer, which permits exact rounding."""
@@ -93,7 +117,41 @@ class SetFunction(Pytree):
 
     def _requirements(self) -> Requirements:
         """Checked by the constructor if concrete, and by every solve."""
-        return iter(())
+        for name, domain in self.array_domains.items():
+            for array in jax.tree.leaves(getattr(self, name)):
+                yield from requirements(name, domain, array, self.n)
+        for value in vars(self).values():
+            if isinstance(value, SetFunction):
+                yield from value._requirements()
+
+    def _is_bounded(self) -> Array | bool:
+        """Whether every value of f is finite."""
+        return True
+
+    def _masses(self, face: Face) -> Array:
+        """(n,) any numbers whose sum over each block of `face` is that block's mass.
+
+        A vertex will do, but a family may know numbers whose sums cancel less.
+        """
+        return self.marginals(face.order)
+
+    def _extension(self, w: Array) -> Array:
+        """The Lovász extension at `w`, of shape (n,). A common offset costs no digits."""
+        vertex, offset = self.marginals(argsort(w)).astype(w.dtype), nearest_to_zero(w)
+        total, rounding = vertex.sum(), jnp.finfo(w.dtype).eps * abs(vertex).sum()
+        total -= lax.stop_gradient(jnp.where(abs(total) <= rounding, total, 0))
+        rest = jnp.where(jnp.isinf(w) & (vertex == 0), 0, w - offset)
+        return (rest * vertex).sum() + offset * total
+
+    def _map_summands(
+        self, change: Callable[[Any, "SetFunction"], "SetFunction"], factor: Any = 1.0
+    ) -> "SetFunction":
+        """f, with `change(factor, g)` in the place of each of its `summands`."""
+        return change(factor, self)
+
+    def _with_hints(self) -> "SetFunction":
+        """f, with what it knows of its concrete arrays in a form that `jit` keeps."""
+        return self
 
     def _dtype(self) -> np.dtype:
         """The dtype to compute in when no point is given."""
@@ -113,13 +171,18 @@ class SetFunction(Pytree):
                 if not np.all(holds):
                     raise ValueError(f"{type(self).__name__}: {message}.")
 
-    def _as_mask(self, mask: Values) -> Array:
+    def _read_mask(self, mask: Values) -> tuple[Array, Array | None]:
         if as_array("mask", mask).ndim == 0:
             raise ValueError(
                 f"`mask` must have shape ({self.n},), got a scalar. If optax took f for "
                 'a schedule, give `inject_hyperparams` `static_args=("f",)`.'
             )
-        return as_array("mask", mask, (self.n,)).astype(bool)
+        return as_flags("mask", mask, (self.n,))
+
+    def _value_by_extension(self, mask: Values) -> Array:
+        inside, misread = self._read_mask(mask)
+        value = self._extension(inside.astype(self._dtype()))
+        return value if misread is None else nan_where(misread.any(), value)
 
     def _as_order(self, order: Values) -> Array:
         indices = as_indices("order", order, (self.n,))
@@ -132,19 +195,6 @@ class SetFunction(Pytree):
     def _positions(self, order: Values) -> Array:
         """Each element's position in `order`."""
         return unsort(iota(self.n), self._as_order(order))
-
-
-def finite(name: str, values: Array) -> tuple[Array, str]:
-    return abs(values) < jnp.inf, f"`{name}` must be finite"
-
-
-def non_negative(name: str, values: Array) -> tuple[Array, str]:
-    holds = (values >= 0) & (values < jnp.inf)
-    return holds, f"`{name}` must be finite and at least 0, or f is not submodular"
-
-
-def at_most_n(k: Array, n: int) -> tuple[Array, str]:
-    return (k >= 0) & (k <= n), f"`k` must be in [0, n = {n}]"
 
 
 def all_integers(values: Array) -> Array:
@@ -171,12 +221,26 @@ class Sum(SetFunction):
         with jax.numpy_dtype_promotion("standard"):
             return self.left.marginals(order) + self.right.marginals(order)
 
+    def __call__(self, mask: Values) -> Array:
+        with jax.numpy_dtype_promotion("standard"):
+            return self.left(mask) + self.right(mask)
+
     def is_integral(self) -> Array | bool:
         return self.left.is_integral() & self.right.is_integral()
 
-    def _requirements(self) -> Requirements:
-        yield from self.left._requirements()
-        yield from self.right._requirements()
+    def _is_bounded(self) -> Array | bool:
+        return self.left._is_bounded() & self.right._is_bounded()
+
+    def _masses(self, face: Face) -> Array:
+        with jax.numpy_dtype_promotion("standard"):
+            return self.left._masses(face) + self.right._masses(face)
+
+    def _extension(self, w: Array) -> Array:
+        return self.left._extension(w) + self.right._extension(w)
+
+    def _map_summands(self, change: Any, factor: Any = 1.0) -> SetFunction:
+        left, right = (g._map_summands(change, factor) for g in (self.left, self.right))
+        return self._with(left=left, right=right)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -185,6 +249,7 @@ class Multiple(SetFunction):
 
     function: SetFunction
     factor: Array
+    array_domains = {"factor": "non-negative"}
 
     def __init__(self, function: SetFunction, factor: Values) -> None:
         self._set(n=function.n, function=function, factor=as_floats("c", factor, ()))
@@ -194,11 +259,32 @@ class Multiple(SetFunction):
         with jax.numpy_dtype_promotion("standard"):
             return self.factor * self.function.marginals(order)
 
+    def __call__(self, mask: Values) -> Array:
+        with jax.numpy_dtype_promotion("standard"):
+            return self.factor * self.function(mask)
+
     def is_integral(self) -> Array | bool:
         return all_integers(self.factor) & self.function.is_integral()
 
+    def _is_bounded(self) -> Array | bool:
+        return self.function._is_bounded()
+
+    def _masses(self, face: Face) -> Array:
+        with jax.numpy_dtype_promotion("standard"):
+            return self.factor * self.function._masses(face)
+
+    def _extension(self, w: Array) -> Array:
+        return self.factor.astype(w.dtype) * self.function._extension(w)
+
+    def _map_summands(self, change: Any, factor: Any = 1.0) -> SetFunction:
+        with jax.numpy_dtype_promotion("standard"):
+            factor = self.factor if isinstance(factor, float) else factor * self.factor
+        return self._with(function=self.function._map_summands(change, factor))
+
     def _requirements(self) -> Requirements:
-        yield non_negative("c", self.factor)
+        yield from requirements("c", "non-negative", self.factor, self.n)
+        holds = (self.factor > 0) | self.function._is_bounded()
+        yield holds, "`c` must be above 0 beside an infinite capacity"
         yield from self.function._requirements()
 
 
@@ -207,5 +293,23 @@ def summands(f: SetFunction) -> list[tuple[Array | float, SetFunction]]:
     if isinstance(f, Sum):
         return summands(f.left) + summands(f.right)
     if isinstance(f, Multiple):
-        return [(f.factor * factor, g) for factor, g in summands(f.function)]
+        inner = summands(f.function)
+        return [
+            (f.factor if isinstance(c, float) else f.factor * c, g) for c, g in inner
+        ]
     return [(1.0, f)]
+
+
+def in_built_in_terms(f: SetFunction) -> SetFunction:
+    """f, with each summand replaced by its `as_built_in`."""
+
+    def change(factor: Any, g: SetFunction) -> SetFunction:
+        same = g.as_built_in()
+        if not isinstance(same, SetFunction) or same.n != g.n:
+            raise TypeError(
+                f"`{type(g).__name__}.as_built_in` must return a SetFunction with n = "
+                f"{g.n}, got {same!r}."
+            )
+        return g if same is g else in_built_in_terms(same)
+
+    return f._map_summands(change)

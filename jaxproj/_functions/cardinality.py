@@ -6,28 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from .._core.checks import Values, as_floats, as_size, default_float
+from .._core.checks import Values, as_floats, as_size
 from .._xla.indexing import take
 from .._xla.sorting import argsort
-from .base import Requirements, SetFunction, all_integers, at_most_n, finite, summands
-
-
-class CardinalityBased(SetFunction):
-    """B(f) is the hull of the permutations of one vector."""
-
-    def _descending(self, dtype: DTypeLike) -> Array:
-        """That vector, largest entry first."""
-        raise NotImplementedError
-
-    def marginals(self, order: Values) -> Array:
-        return take(self._descending(default_float()), self._positions(order))
-
-    def is_integral(self) -> Array | bool:
-        return all_integers(self._descending(default_float()))
+from .base import SetFunction
+from .structures import Box, Boxed, Symmetric, consists_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
-class Simplex(CardinalityBased):
+class Simplex(Symmetric, Boxed):
     """f(S) = min(|S|, k): entries in [0, 1] that sum to k.
 
     Args:
@@ -37,6 +24,7 @@ class Simplex(CardinalityBased):
 
     n: int
     k: Array
+    array_domains = {"k": "count"}
 
     def __init__(self, n: int, k: Values = 1) -> None:
         self._set(n=as_size("n", n, 1), k=as_floats("k", k, ()))
@@ -45,8 +33,8 @@ class Simplex(CardinalityBased):
     def _descending(self, dtype: DTypeLike) -> Array:
         return unit_share(self.k.astype(dtype) - jnp.arange(self.n, dtype=dtype))
 
-    def _requirements(self) -> Requirements:
-        yield at_most_n(self.k, self.n)
+    def _box(self) -> Box:
+        return Box(0.0, 1.0, self.k)
 
 
 def unit_share(remaining: Array) -> Array:
@@ -55,10 +43,11 @@ def unit_share(remaining: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Permutahedron(CardinalityBased):
+class Permutahedron(Symmetric):
     """The hull of the permutations of 1, ..., n: soft ranks."""
 
     n: int
+    _is_constant = True
 
     def __post_init__(self) -> None:
         self._set(n=as_size("n", self.n, 1))
@@ -68,7 +57,7 @@ class Permutahedron(CardinalityBased):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
-class TruncatedPermutahedron(CardinalityBased):
+class TruncatedPermutahedron(Symmetric):
     """The hull of the permutations of 1, ..., n, each capped at n − k.
 
     Args:
@@ -78,6 +67,7 @@ class TruncatedPermutahedron(CardinalityBased):
 
     n: int
     k: Array
+    array_domains = {"k": "count"}
 
     def __init__(self, n: int, k: Values) -> None:
         self._set(n=as_size("n", n, 1), k=as_floats("k", k, ()))
@@ -87,12 +77,9 @@ class TruncatedPermutahedron(CardinalityBased):
         index, k = jnp.arange(self.n, dtype=dtype), self.k.astype(dtype)
         return self.n - jnp.where(index > k, index, k)
 
-    def _requirements(self) -> Requirements:
-        yield at_most_n(self.k, self.n)
-
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
-class Cardinality(CardinalityBased):
+class Cardinality(Symmetric):
     """f(S) is the sum of the |S| largest weights.
 
     Args:
@@ -100,6 +87,8 @@ class Cardinality(CardinalityBased):
     """
 
     weights: Array
+    array_domains = {"weights": "real"}
+    _is_signed = True
 
     def __init__(self, weights: Values) -> None:
         weights = as_floats("weights", weights, ("n",))
@@ -109,10 +98,7 @@ class Cardinality(CardinalityBased):
     def _descending(self, dtype: DTypeLike) -> Array:
         return take(self.weights, argsort(self.weights)).astype(dtype)
 
-    def _requirements(self) -> Requirements:
-        yield finite("weights", self.weights)
-
 
 def is_cardinality_based(f: SetFunction) -> bool:
     """Whether f is such a function, or a sum of multiples of them."""
-    return all(isinstance(g, CardinalityBased) for _, g in summands(f))
+    return consists_of(f, Symmetric)

@@ -11,12 +11,13 @@ from jax import Array, lax
 from .._core.checks import Values, as_array, as_floats, is_concrete
 from .._xla.control import vary
 from .._xla.indexing import iota, sum_by, take, unsort
-from .base import Requirements, SetFunction, all_integers, non_negative
+from .base import all_integers
 from .columns import Table, by_column, is_sparse, tabulate
+from .structures import ColumnSum
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
-class Coverage(SetFunction):
+class Coverage(ColumnSum):
     """f(S) is the weight of the columns that the rows in S touch.
 
     Args:
@@ -27,6 +28,7 @@ class Coverage(SetFunction):
 
     tables: tuple[Table, ...] = dataclasses.field(repr=False)
     weights: Array
+    array_domains = {"weights": "non-negative"}
 
     def __init__(self, incidence: Any, weights: Values | None = None) -> None:
         if not is_sparse(incidence):
@@ -55,12 +57,12 @@ class Coverage(SetFunction):
     def is_integral(self) -> Array:
         return all_integers(self.weights)
 
-    def _requirements(self) -> Requirements:
-        yield non_negative("weights", self.weights)
+    def _columns(self) -> list[tuple[Array, Array]]:
+        return [(t.members, take(self.weights, t.source)[None]) for t in self.tables]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
-class FacilityLocation(SetFunction):
+class FacilityLocation(ColumnSum):
     """f(S) is the sum over columns of the largest entry in the rows S.
 
     Args:
@@ -70,6 +72,8 @@ class FacilityLocation(SetFunction):
 
     similarity: Array
     tables: tuple[Table, ...] | None = dataclasses.field(repr=False)
+    array_domains = {"similarity": "non-negative"}
+    _is_graded = True
 
     def __init__(self, similarity: Any) -> None:
         if is_sparse(similarity):
@@ -95,7 +99,6 @@ class FacilityLocation(SetFunction):
         return take(gains, position)
 
     def _columns(self) -> list[tuple[Array, Array]]:
-        """Members and their similarities, in tables of shape (height, width)."""
         if self.tables is None:
             members = lax.broadcasted_iota(jnp.int32, self.similarity.shape, 0)
             return [(members, self.similarity)]
@@ -105,8 +108,8 @@ class FacilityLocation(SetFunction):
     def is_integral(self) -> Array:
         return all_integers(self.similarity)
 
-    def _requirements(self) -> Requirements:
-        yield non_negative("similarity", self.similarity)
+    def _is_dense(self) -> bool:
+        return self.tables is None
 
 
 def records(values: Array) -> Array:

@@ -1,35 +1,56 @@
 """Cut functions of graphs."""
 
 import dataclasses
+import math
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.checks import Values, as_floats, as_size, check_choice, is_concrete
+from .._core.checks import (
+    Values,
+    as_floats,
+    as_size,
+    broadcast,
+    check_choice,
+    is_concrete,
+)
+from .._core.face import Face
+from .._xla.control import nan_where
 from .._xla.indexing import sum_by, take
-from .base import Requirements, SetFunction, all_integers, non_negative
-from .edges import as_edges, networkx_edges
+from .base import Requirements, SetFunction, all_integers
+from .columns import by_column, is_sparse
+from .edges import as_edges, forms_paths, grid_edges, grid_strides, networkx_edges
+from .structures import EdgeSum, has_structure
+
+# A smaller graph would be a grid or a path by chance, and then not stack with others.
+_FEWEST_NODES = 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
-class Cut(SetFunction):
+class Cut(EdgeSum):
     """f(S) is the capacity of the edges that leave S.
 
-    Parallel edges add up, and loops count for nothing.
+    Parallel edges add up, and loops count for nothing. An infinite capacity is a hard
+    constraint: `prox_lovasz` then keeps v[u] = v[w], or v[u] ≤ v[w] on a directed edge.
 
     Args:
         n: The number of nodes.
-        edges: (m, 2) pairs of nodes in `range(n)`.
+        edges: (m, 2) pairs of nodes in `range(n)`, or (2, m) senders and receivers.
+            The shape (2, 2) is read as two pairs.
         capacities: (m,) non-negative, or one number for all. The default is 1.
-        directed: Whether the edge (u, v) leaves S only when u is the end in S.
+        directed: Whether the edge (u, w) leaves S only when u is the end in S.
     """
 
     n: int
     edges: Array
     capacities: Array
     directed: bool
+    array_domains = {"capacities": "capacity"}
 
     def __init__(
         self,
@@ -47,8 +68,69 @@ class Cut(SetFunction):
             capacities = repeat(len(edges), capacities, capacities.dtype)
         capacities = as_floats("capacities", capacities, (len(edges),))
         self._set(n=n, edges=edges, capacities=capacities, directed=bool(directed))
-        self._set(_strides=_grid_strides(n, edges))
+        self._set(_strides=())
+        if is_concrete(edges):
+            self._notice_layout(np.asarray(edges))
         self._validate()
+
+    def _notice_layout(self, edges: np.ndarray) -> None:
+        large = self.n >= _FEWEST_NODES
+        strides = grid_strides(self.n, edges) if large else ()
+        self._set(_strides=strides)
+        if len(strides) < 2 and strides != (1,) and forms_paths(self.n, edges):
+            lasting = large and 2 * len(edges) >= self.n
+            self._set(**{"_paths" if lasting else "_pytree_hint": True})
+
+    def _with_hints(self) -> SetFunction:
+        return self._with(_paths=True) if "_pytree_hint" in vars(self) else self
+
+    @classmethod
+    def grid(cls, shape: int | Sequence[int], capacities: Any = 1.0) -> "Cut":
+        """The cut function of a signal, an image or a volume, with its nodes in C order.
+
+        Args:
+            shape: The size of each axis. One axis makes a path.
+            capacities: One number, or a number or an array for each axis. An axis's
+                array broadcasts to the shape of `jnp.diff(image, axis=axis)`.
+
+        Examples:
+            >>> image = jnp.array([[0.0, 0.0], [0.0, 4.0]])
+            >>> print(jp.prox_lovasz(image.ravel(), jp.Cut.grid(image.shape, 0.75)))
+            [0.5 0.5 0.5 2.5]
+        """
+        sizes: Any = shape if np.ndim(shape) else (shape,)
+        sizes = tuple(as_size("shape", size, 1) for size in sizes)
+        if not sizes:
+            raise ValueError("`shape` must have at least one axis, got ().")
+        pieces = []
+        for axis, piece in enumerate(_for_each_axis(capacities, sizes)):
+            between = (*sizes[:axis], sizes[axis] - 1, *sizes[axis + 1 :])
+            name = f"capacities[{axis}]"
+            with jax.ensure_compile_time_eval():
+                pieces.append(broadcast(name, as_floats(name, piece), between).ravel())
+        with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
+            joined = jnp.concatenate(pieces)
+        return cls(math.prod(sizes), grid_edges(sizes), joined)
+
+    @classmethod
+    def from_adjacency(cls, matrix: Any, *, directed: bool = False) -> "Cut":
+        """The cut function of the graph whose edge (u, w) has the capacity `matrix[u, w]`.
+
+        Args:
+            matrix: (n, n) non-negative, dense or SciPy-sparse. Only the nonzeros become
+                edges, unless the array is traced.
+            directed: If false, `matrix` must be symmetric, and each edge counts once.
+
+        Examples:
+            >>> print(jp.Cut.from_adjacency([[0, 2], [2, 0]])([True, False]))
+            2.0
+        """
+        check_choice("directed", directed, (False, True))
+        matrix = matrix if is_sparse(matrix) else as_floats("matrix", matrix)
+        if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(f"`matrix` must have shape (n, n), got {matrix.shape}.")
+        read = _nonzeros if is_concrete(matrix) else _all_pairs
+        return cls(matrix.shape[0], *read(matrix, directed), directed=directed)
 
     @classmethod
     def from_networkx(cls, graph: Any, *, capacity: str = "capacity") -> "Cut":
@@ -56,43 +138,120 @@ class Cut(SetFunction):
 
         Args:
             graph: Any networkx graph, directed or not, with any node labels.
-            capacity: The edge attribute to read. Edges without it have capacity 1.
+            capacity: The edge attribute to read. Edges without it have capacity 1, with
+                a warning unless no edge has any attribute and this is the default.
         """
-        capacities = [c for _, _, c in graph.edges(data=capacity, default=1)]
+        attributes = [data for _, _, data in graph.edges(data=True)]
+        missing = sum(capacity not in data for data in attributes)
+        found = sorted({repr(name) for data in attributes for name in data})
+        if missing and (found or capacity != "capacity"):
+            warnings.warn(
+                f"{missing} of {len(attributes)} edges have no attribute {capacity!r}, and "
+                "get capacity 1, where networkx reads a missing capacity as infinite. The "
+                f"attributes found are: {', '.join(found) or 'none'}. Name one with "
+                "`capacity=`, or set it on every edge.",
+                stacklevel=2,
+            )
+        capacities = [data.get(capacity, 1) for data in attributes]
         edges = networkx_edges(graph)
         return cls(len(graph), edges, capacities, directed=graph.is_directed())
 
+    def __call__(self, mask: Values) -> Array:
+        return self._value_by_extension(mask)
+
     def marginals(self, order: Values) -> Array:
-        position, (tails, heads) = self._positions(order), self.edges.T
-        forward = take(position, tails) < take(position, heads)
-        backward = 0 if self.directed else -self.capacities
-        flow = jnp.where(forward, self.capacities, backward)
-        flow = jnp.where(tails == heads, 0, flow)
+        return self._outflow(self._positions(order))
+
+    def _masses(self, face: Face) -> Array:
+        if not has_structure(self, EdgeSum):
+            return super()._masses(face)
+        return self._outflow(face.head)
+
+    def _outflow(self, turn: Array) -> Array:
+        """What leaves each node, if each edge is full from its earlier end to its later."""
+        tails, heads = self.edges.T
+        lead = take(turn, heads) - take(turn, tails)
+        backward = 0 if self.directed else jnp.where(lead < 0, -self.capacities, 0)
+        flow = jnp.where(lead > 0, self.capacities, backward)
         return sum_by(flow, tails, self.n) - sum_by(flow, heads, self.n)
+
+    def _extension(self, w: Array) -> Array:
+        if not has_structure(self, EdgeSum):
+            return super()._extension(w)
+        tails, heads = self.edges.T
+        at_tails, at_heads = take(w, tails), take(w, heads)
+        tied, capacities = at_tails == at_heads, self.capacities.astype(w.dtype)
+        # Ties are broken as greedy breaks them, which picks the subgradient.
+        forward = (at_tails > at_heads) | tied & (tails < heads)
+        # An infinite factor beside one that is 0 adds nothing.
+        endless = jnp.isinf(at_tails) | jnp.isinf(at_heads)
+        idle = tied & (endless | jnp.isinf(capacities)) | endless & (capacities == 0)
+        idle |= ~forward & self.directed
+        fall = jnp.where(idle, 0, at_tails) - jnp.where(idle, 0, at_heads)
+        return (jnp.where(idle, 0, capacities) * jnp.where(forward, fall, -fall)).sum()
 
     def is_integral(self) -> Array:
         return all_integers(self.capacities)
 
+    def _is_bounded(self) -> Array:
+        return (self.capacities < jnp.inf).all()
+
     def _requirements(self) -> Requirements:
         in_range = (self.edges >= 0) & (self.edges < self.n)
         yield in_range, f"`edges` must hold nodes in range(n = {self.n})"
-        yield non_negative("capacities", self.capacities)
+        yield from super()._requirements()
         if self.strides:
             gaps = abs(self.edges[:, 0] - self.edges[:, 1])
             on_grid = (gaps[:, None] == np.array([[0, *self.strides]], np.int32)).any(1)
             yield on_grid, "`edges` was replaced in place; build a new Cut instead"
 
-    @property
-    def strides(self) -> tuple[int, ...]:
-        """For a grid or a chain, the few values that |u − v| takes. Else empty."""
-        return vars(self)["_strides"]
+
+def _for_each_axis(capacities: Any, shape: tuple[int, ...]) -> list[Any]:
+    if not isinstance(capacities, list | tuple) and not np.ndim(capacities):
+        return [capacities] * len(shape)
+    if len(shape) == 1 and len(capacities) != 1:
+        return [capacities]
+    if len(capacities) != len(shape) or getattr(capacities, "ndim", 1) != 1:
+        raise ValueError(
+            "`capacities` must be one number, or a list with a number or an array for each "
+            f"of the {len(shape)} axes of `shape`."
+        )
+    return list(capacities)
 
 
-def _grid_strides(n: int, edges: Array) -> tuple[int, ...]:
-    # Small graphs are left out: they would qualify by chance, and then not stack.
-    if n < 64 or not is_concrete(edges):
-        return ()
-    gaps = np.abs(np.diff(np.asarray(edges)))
-    strides = np.unique(gaps[(gaps > 0) & (gaps < n)])
-    dense = len(strides) <= 4 and len(strides) * n <= 2 * len(edges)
-    return tuple(strides.tolist()) if dense else ()
+def _differ(a: Any, b: Any) -> Any:
+    """By more than the rounding of a matrix that was meant to be symmetric."""
+    return (a * (1 - 1e-5) > b) | (b * (1 - 1e-5) > a)
+
+
+def _nonzeros(matrix: Any, directed: bool) -> tuple[np.ndarray, np.ndarray]:
+    heads, values, counts = by_column(
+        matrix.T if is_sparse(matrix) else np.asarray(matrix).T
+    )
+    tails = np.repeat(np.arange(len(counts)), counts)
+    if not (values >= 0).all():
+        raise ValueError(
+            "`matrix` must hold capacities, which are at least 0 and not NaN."
+        )
+    if not directed:
+        back, values = (
+            np.lexsort((tails, heads)),
+            values.astype(np.result_type(values, 1.0)),
+        )
+        mirrored = (tails == heads[back]) & (heads == tails[back])
+        if not mirrored.all() or _differ(values, values[back]).any():
+            raise ValueError(
+                "`matrix` must be symmetric for an undirected graph. Pass `directed=True`, "
+                "or `matrix + matrix.T` if it holds each edge once."
+            )
+    keep = tails != heads if directed else tails < heads
+    return np.stack([tails, heads], axis=1)[keep], values[keep]
+
+
+def _all_pairs(matrix: Array, directed: bool) -> tuple[np.ndarray, Array]:
+    others = ~np.eye(len(matrix), dtype=bool)
+    edges = np.argwhere(others if directed else np.triu(others))
+    forth, back = matrix[*edges.T], matrix.T[*edges.T]
+    if directed:
+        return edges, forth
+    return edges, nan_where(_differ(forth, back), forth / 2 + back / 2)

@@ -3,12 +3,11 @@
 import dataclasses
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._core.checks import Values, as_floats
-from .._xla.indexing import unsort
-from .base import Requirements, SetFunction
+from .._xla.indexing import take, unsort
+from .base import SetFunction
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -20,6 +19,7 @@ class LogDet(SetFunction):
     """
 
     kernel: Array
+    array_domains = {"kernel": "kernel"}
 
     def __init__(self, kernel: Values) -> None:
         n = len(as_floats("kernel", kernel, ("n", "n")))
@@ -28,22 +28,5 @@ class LogDet(SetFunction):
 
     def marginals(self, order: Values) -> Array:
         order = self._as_order(order)
-        factor = jnp.linalg.cholesky(self.kernel[order][:, order])
+        factor = jnp.linalg.cholesky(take(self.kernel, order)[:, order])
         return unsort(2 * jnp.log(jnp.diagonal(factor)), order)
-
-    def _requirements(self) -> Requirements:
-        skew = abs(self.kernel - self.kernel.T)
-        yield skew <= 1e-3 * abs(self.kernel).max(), "`kernel` must be symmetric"
-        yield (
-            _is_definite(self.kernel),
-            "`kernel` must be positive definite; add a multiple of the identity",
-        )
-
-
-def _is_definite(kernel: Array | np.ndarray) -> Array | bool:
-    if not isinstance(kernel, np.ndarray):
-        return (jnp.diagonal(jnp.linalg.cholesky(kernel)) > 0).all()
-    try:
-        return bool(np.isfinite(np.linalg.cholesky(kernel.astype(float))).all())
-    except np.linalg.LinAlgError:
-        return False

@@ -7,22 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.checks import Values, as_floats, as_indices, default_float, is_concrete
+from .._core.checks import (
+    Values,
+    as_floats,
+    as_indices,
+    default_float,
+    is_concrete,
+    renumbered,
+)
 from .._xla.control import vary
 from .._xla.graphs import spanning_forest
 from .._xla.indexing import iota, take, unsort
 from .._xla.runs import changes, first_positions
-from .._xla.sorting import argsort
-from .base import (
-    Requirements,
-    SetFunction,
-    all_integers,
-    at_most_n,
-    finite,
-    non_negative,
-)
+from .base import Requirements, SetFunction, all_integers
 from .cardinality import unit_share
 from .edges import as_edges, networkx_edges
+from .structures import Grouped
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -33,16 +33,18 @@ class Forests(SetFunction):
     the spanning trees. Loops are in no forest.
 
     Args:
-        edges: (n, 2) pairs of nodes, which are non-negative integers.
+        edges: (n, 2) pairs of nodes, which are non-negative integers, or (2, n) senders
+            and receivers. The shape (2, 2) is read as two pairs.
         k: The most edges in a forest. It may be fractional or traced.
     """
 
     edges: Array
     k: Array | None
     nodes: int
+    array_domains = {"k": "count"}
 
     def __init__(self, edges: Values, k: Values | None = None) -> None:
-        edges = as_edges(edges)
+        edges = as_edges(renumbered(edges))
         # Traced edges hide the number of nodes, which is then bounded by their count.
         nodes = 2 * len(edges)
         if is_concrete(edges) and np.asarray(edges).max(initial=0) >= nodes > 0:
@@ -72,21 +74,21 @@ class Forests(SetFunction):
     def _requirements(self) -> Requirements:
         in_range = (self.edges >= 0) & (self.edges < self.nodes)
         yield in_range, "`edges` must hold nodes from 0 up (below 2n, if traced)"
-        if self.k is not None:
-            yield at_most_n(self.k, self.n)
+        yield from super()._requirements()
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
-class PartitionMatroid(SetFunction):
+class PartitionMatroid(Grouped):
     """f(S) = Σ over groups j of min(|S ∩ group j|, capacities[j]).
 
     Args:
         groups: (n,) the group of each element, in `range(len(capacities))`.
-        capacities: (m,) non-negative. They may be fractional.
+        capacities: (m,) non-negative. They may be fractional or infinite.
     """
 
     groups: Array
     capacities: Array
+    array_domains = {"capacities": "capacity"}
 
     def __init__(self, groups: Values, capacities: Values) -> None:
         groups = as_indices("groups", groups, ("n",))
@@ -94,13 +96,10 @@ class PartitionMatroid(SetFunction):
         self._set(n=len(groups), groups=groups, capacities=capacities)
         self._validate()
 
-    def marginals(self, order: Values) -> Array:
-        order = self._as_order(order)
-        grouped = take(order, argsort(take(self.groups, order)))
-        groups = take(self.groups, grouped)
+    def _in_groups(self, groups: Array) -> Array:
         earlier = iota(self.n) - first_positions(changes(groups))
         room = take(self.capacities, groups) - earlier.astype(self.capacities.dtype)
-        return unsort(unit_share(room), grouped)
+        return unit_share(room)
 
     def is_integral(self) -> Array:
         return all_integers(self.capacities)
@@ -109,7 +108,7 @@ class PartitionMatroid(SetFunction):
         m = len(self.capacities)
         in_range = (self.groups >= 0) & (self.groups < m)
         yield in_range, f"`groups` must be in range(len(capacities) = {m})"
-        yield non_negative("capacities", self.capacities)
+        yield from super()._requirements()
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -124,6 +123,7 @@ class LinearMatroid(SetFunction):
     """
 
     vectors: Array
+    array_domains = {"vectors": "fixed"}  # A rank has no gradient.
 
     def __init__(self, vectors: Values) -> None:
         vectors = as_floats("vectors", vectors, ("n", "d"))
@@ -155,4 +155,4 @@ class LinearMatroid(SetFunction):
         return True
 
     def _requirements(self) -> Requirements:
-        yield finite("vectors", self.vectors)
+        yield abs(self.vectors) < jnp.inf, "`vectors` must be finite"

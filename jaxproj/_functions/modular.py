@@ -9,18 +9,12 @@ from jax import Array
 
 from .._core.checks import Values, as_floats
 from .._xla.indexing import take, unsort
-from .base import (
-    Requirements,
-    SetFunction,
-    all_integers,
-    finite,
-    non_negative,
-    summands,
-)
+from .base import SetFunction, all_integers
+from .structures import Additive
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
-class Modular(SetFunction):
+class Modular(Additive):
     """f(S) is the sum of the weights in S. Adding it shifts a polytope.
 
     Args:
@@ -28,6 +22,7 @@ class Modular(SetFunction):
     """
 
     weights: Array
+    array_domains = {"weights": "real"}
 
     def __init__(self, weights: Values) -> None:
         weights = as_floats("weights", weights, ("n",))
@@ -36,23 +31,10 @@ class Modular(SetFunction):
 
     def marginals(self, order: Values) -> Array:
         self._as_order(order)
-        return self.weights
+        return jnp.asarray(self.weights)
 
     def is_integral(self) -> Array:
         return all_integers(self.weights)
-
-    def _requirements(self) -> Requirements:
-        yield finite("weights", self.weights)
-
-
-def shifts(f: SetFunction) -> list[Array]:
-    """The weights of the modular summands of f."""
-    return [c * g.weights for c, g in summands(f) if type(g) is Modular]
-
-
-def unshifted(f: SetFunction) -> list[tuple[Array | float, SetFunction]]:
-    """The other summands, as (factor, function)."""
-    return [(c, g) for c, g in summands(f) if type(g) is not Modular]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -66,6 +48,7 @@ class ConcaveOverModular(SetFunction):
 
     weights: Array
     fn: Callable[[Array], Array]
+    array_domains = {"weights": "non-negative"}
 
     def __init__(self, weights: Values, fn: Callable[[Array], Array]) -> None:
         weights = as_floats("weights", weights)
@@ -85,9 +68,6 @@ class ConcaveOverModular(SetFunction):
         steep = ~jnp.isfinite(_slope_at_zero(self.fn, loads[0]))[None] & (loads == 0)
         values = jnp.where(steep, empty, self.fn(jnp.where(steep, 1, loads)))
         return unsort(jnp.diff(values, axis=0).sum(axis=1), order)
-
-    def _requirements(self) -> Requirements:
-        yield non_negative("weights", self.weights)
 
 
 def _slope_at_zero(fn: Callable[[Array], Array], like: Array) -> Array:

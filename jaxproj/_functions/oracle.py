@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.checks import Values, as_floats, as_size
+from .._xla.control import nan_where
 from .base import SetFunction
 
 
@@ -47,4 +48,6 @@ class Oracle(SetFunction):
         def value(mask: Array) -> Array:
             return as_floats("fn(mask, *args)", self.fn(mask, *self.args), ())
 
-        return value(self._as_mask(mask)) - value(jnp.zeros(self.n, bool))
+        inside, misread = self._read_mask(mask)
+        result = value(inside) - value(jnp.zeros(self.n, bool))
+        return result if misread is None else nan_where(misread.any(), result)

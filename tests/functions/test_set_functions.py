@@ -51,7 +51,7 @@ def test_greedy_maximises():
         (lambda: jp.Cut(2, [(0, 2)]), "`edges` must hold nodes"),
         (
             lambda: jp.Cut(2, [(0, 1)], [-1]),
-            "`capacities` must be finite and at least 0",
+            "`capacities` must be at least 0",
         ),
         (lambda: jp.Cut(2, [(0, 1)], [1, 2]), "`capacities` must have shape"),
         (lambda: jp.Cut(2, [(0.0, 1.0)]), "`edges` must hold integers"),
@@ -95,9 +95,9 @@ def test_a_networkx_cut_takes_any_labels_loops_and_isolated_nodes(kind):
         edges = nx.edge_boundary(graph, inside, data="capacity", default=1)
         return sum(edge[-1] for edge in edges)
 
-    assert_allclose(
-        jax.vmap(jp.Cut.from_networkx(graph))(masks), list(map(leaving, masks))
-    )
+    with pytest.warns(UserWarning, match="edges have no attribute 'capacity'"):
+        f = jp.Cut.from_networkx(graph)
+    assert_allclose(jax.vmap(f)(masks), list(map(leaving, masks)))
 
 
 def test_greedy_on_forests_is_a_maximum_spanning_forest(platform):

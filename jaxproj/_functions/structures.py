@@ -1,0 +1,135 @@
+"""The structures that a family may have, each of which opens a fast route.
+
+A family declares one by inheriting from it. Solvers ask for structures, never for
+families.
+"""
+
+from typing import Any, NamedTuple, TypeVar
+
+from jax import Array
+from jax.typing import DTypeLike
+
+from .._core.checks import Values, default_float
+from .._xla.indexing import take, unsort
+from .._xla.sorting import argsort
+from .base import SetFunction, all_integers, summands
+
+S = TypeVar("S", bound=SetFunction)
+
+
+class Additive(SetFunction):
+    """B(f) is the one point `weights`. As a summand, it shifts the polytope."""
+
+    weights: Array
+
+
+class Symmetric(SetFunction):
+    """B(f) is the hull of the permutations of one vector."""
+
+    # Whether that vector may have large entries of both signs, which cancel in a block.
+    _is_signed = False
+
+    def _descending(self, dtype: DTypeLike) -> Array:
+        """That vector, largest entry first."""
+        raise NotImplementedError
+
+    def marginals(self, order: Values) -> Array:
+        return take(self._descending(default_float()), self._positions(order))
+
+    def is_integral(self) -> Array | bool:
+        return all_integers(self._descending(default_float()))
+
+
+class Grouped(SetFunction):
+    """f is a sum of symmetric functions, one on each of the disjoint `groups`."""
+
+    groups: Array
+
+    def _in_groups(self, groups: Array) -> Array:
+        """By position: the marginals of an order in which each group is one run."""
+        raise NotImplementedError
+
+    def marginals(self, order: Values) -> Array:
+        order = self._as_order(order)
+        grouped = take(order, argsort(take(self.groups, order)))
+        return unsort(self._in_groups(take(self.groups, grouped)), grouped)
+
+
+class Box(NamedTuple):
+    """{lower ≤ x ≤ upper, Σ x = total}. Bounds that are Python floats save work."""
+
+    lower: Any
+    upper: Any
+    total: Any
+
+
+class Boxed(SetFunction):
+    """B(f) is a slice of a box."""
+
+    def _box(self) -> Box:
+        raise NotImplementedError
+
+
+class EdgeSum(SetFunction):
+    """f is a sum of cuts of single edges."""
+
+    edges: Array
+    capacities: Array
+    directed: bool
+
+    @property
+    def strides(self) -> tuple[int, ...]:
+        """For a grid or a chain, the few values that |u − v| takes. Else empty."""
+        return vars(self).get("_strides", ())
+
+    @property
+    def _is_paths(self) -> bool:
+        """Whether the edges are known to form disjoint paths."""
+        return self.strides == (1,) or vars(self).get("_paths", False)
+
+
+class ColumnSum(SetFunction):
+    """f is a sum over columns of the greatest worth that any member of S gives it."""
+
+    # Whether the members of one column differ in their worth.
+    _is_graded = False
+
+    def _columns(self) -> list[tuple[Array, Array]]:
+        """Members and their worth, in tables of shape (height, width). Padding is n."""
+        raise NotImplementedError
+
+    def _is_dense(self) -> bool:
+        """Whether every element is a member of every column."""
+        return False
+
+
+def has_structure(f: SetFunction, structure: type[SetFunction]) -> bool:
+    """A subclass that changes the marginals has lost the structure that it inherits."""
+    ours = type(f).marginals.__module__.startswith("jaxproj.")
+    return isinstance(f, structure) and ours
+
+
+def parts(f: SetFunction, structure: type[S]) -> list[tuple[Array | float, S]]:
+    """The summands of f that have this structure, as (factor, function)."""
+    found: Any = [(c, g) for c, g in summands(f) if has_structure(g, structure)]
+    return found
+
+
+def consists_of(f: SetFunction, *structures: type[SetFunction]) -> bool:
+    """Whether every summand of f has one of these structures."""
+    return all(any(has_structure(g, s) for s in structures) for _, g in summands(f))
+
+
+def is_one(f: SetFunction, structure: type[SetFunction]) -> bool:
+    """Whether f is one function with this structure, perhaps scaled and shifted."""
+    return len(parts(f, structure)) == 1 and consists_of(f, structure, Additive)
+
+
+def shifts(f: SetFunction) -> list[Array]:
+    """The weights of the additive summands of f."""
+    return [c * g.weights for c, g in parts(f, Additive)]
+
+
+def unshifted(f: SetFunction) -> list[tuple[Array | float, SetFunction]]:
+    """The other summands, as (factor, function)."""
+    return [(c, g) for c, g in summands(f) if not has_structure(g, Additive)]
