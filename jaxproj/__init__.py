@@ -6,7 +6,9 @@ from . import online, optim, stored
 from ._core.face import Face
 from ._core.mirrors import KL, Euclidean, ItakuraSaito, Logistic, Mirror
 from ._core.solution import Solution, Status
+from ._core.tsallis import Tsallis
 from ._functions.base import SetFunction
+from ._functions.bounded_simplex import BoundedSimplex
 from ._functions.cardinality import (
     Cardinality,
     Permutahedron,
@@ -20,11 +22,12 @@ from ._functions.matroids import Forests, LinearMatroid, PartitionMatroid
 from ._functions.modular import ConcaveOverModular, Modular
 from ._functions.oracle import Oracle
 from ._functions.submodularity import check_submodular
+from ._layers.fenchel_young import fenchel_young_loss
 from ._layers.isotonic import isotonic_regression
-from ._layers.losses import fenchel_young_loss, spearman_loss
 from ._layers.lovasz import lovasz_extension, prox_lovasz
-from ._layers.ranking import soft_rank, soft_top_k_mask, sparsemax
+from ._layers.ranking import entmax, soft_rank, soft_top_k_mask, sparsemax
 from ._layers.sorting import soft_quantile, soft_sort
+from ._layers.spearman import spearman_loss
 from ._polytope.decompose import decompose
 from ._polytope.minimize import minimize
 from ._polytope.radius import same_face_radius
@@ -39,6 +42,7 @@ from ._solvers.frank_wolfe.baseline import AFW
 __all__ = [
     "AFW",
     "AdaptiveAFW",
+    "BoundedSimplex",
     "Cardinality",
     "ConcaveOverModular",
     "Coverage",
@@ -64,8 +68,10 @@ __all__ = [
     "Solution",
     "Status",
     "TruncatedPermutahedron",
+    "Tsallis",
     "check_submodular",
     "decompose",
+    "entmax",
     "fenchel_young_loss",
     "init_state",
     "isotonic_regression",

@@ -4,12 +4,14 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._core.checks import Values, as_floats, broadcast, check_positive, working_dtype
+from .._core.checks import Values, as_floats, broadcast, is_concrete, working_dtype
 from .._core.mirrors import Euclidean
 from .._pooling import fit_chain, whole
 from .._xla.batching import over_batch
+from .._xla.control import nan_where
 from .._xla.indexing import iota, take, total_by
 from .._xla.sorting import argsort
 from .rows import check_flags, check_rows
@@ -29,56 +31,98 @@ def isotonic_regression(
 
     Args:
         values: (..., n) the sequence.
-        weights: Positive, of shape (n,) or one that broadcasts to `values`.
+        weights: At least 0, of shape (n,) or one that broadcasts to `values`. An entry
+            of weight 0 has no say, and takes the fit of the entry before it.
         increasing: The direction of the fit.
         axis: The axis of the sequence.
-        where: A boolean mask. Masked entries are skipped, and give 0.
+        where: A mask. Masked entries are skipped, and give 0.
 
     Examples:
         >>> print(jp.isotonic_regression([1, 5, 3, 7]))
         [1. 4. 4. 7.]
     """
     check_flags(increasing=increasing)
-    (values, _, mask), axis = check_rows(values, axis, where)
-    weights = as_floats("weights", 1.0 if weights is None else weights)
-    check_positive("weights", weights, " Use `where` to leave entries out.")
-    if weights.ndim == 1:
-        weights = weights.reshape(-1, *[1] * (values.ndim - 1 - axis))
-    weights = broadcast("weights", weights, values.shape)
-    return _isotonic(values, weights, mask, axis, increasing)
+    rows, axis = check_rows(values, axis, where)
+    if weights is not None:
+        weights, shape = as_floats("weights", weights), rows.values.shape
+        if is_concrete(weights) and where is None:
+            _check_weights(np.asarray(weights, np.float64))
+        if weights.ndim == 1:
+            weights = weights.reshape(-1, *[1] * (len(shape) - 1 - axis))
+        weights = broadcast("weights", weights, shape)
+        if is_concrete((weights, rows.mask)) and where is not None:
+            _check_weights(np.asarray(weights, np.float64)[np.asarray(rows.mask)])
+    return _isotonic(rows.values, weights, rows.mask, axis, increasing)
+
+
+def _check_weights(weights: np.ndarray) -> None:
+    if not np.all((weights >= 0) & (weights < np.inf)):
+        raise ValueError(f"`weights` must be finite and at least 0, got {weights}.")
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _isotonic(
-    values: Array, weights: Array, mask: Array | None, axis: int, increasing: bool
+    values: Array,
+    weights: Array | None,
+    mask: Array | None,
+    axis: int,
+    increasing: bool,
 ) -> Array:
-    if not values.size:
+    if not values.shape[axis]:
         return values
     dtype, sign = working_dtype(values.dtype), -1 if increasing else 1
-    rows = (sign * values.astype(dtype), weights.astype(dtype), mask)
+    rows = (
+        sign * values.astype(dtype),
+        None if weights is None else weights.astype(dtype),
+        mask,
+    )
     rows = jax.tree.map(lambda a: jnp.moveaxis(a, axis, -1), rows)
     fit = sign * over_batch(_decreasing, values.ndim - 1)(*rows)
     return jnp.moveaxis(fit, -1, axis).astype(values.dtype)
 
 
-def _decreasing(values: Array, weights: Array, mask: Array | None) -> Array:
+def _decreasing(values: Array, weights: Array | None, mask: Array | None) -> Array:
     n = len(values)
-    order, forced, present = iota(n), whole(n), jnp.ones(n, bool)
-    if mask is not None:
-        order, present = argsort(~mask), mask
-        forced |= iota(n) >= mask.sum(dtype=jnp.int32)
-    values, weights = jnp.where(present, values, 0), jnp.where(present, weights, 1)
-    invalid = (jnp.isnan(values) | ~(weights > 0)).any()
+    if weights is None and mask is None:
+        return _fit(values, None, None, whole(n))
+    present = jnp.ones(n, bool) if mask is None else mask
+    counts, invalid = present, jnp.array(False)
+    if weights is not None:
+        invalid = (present & ~((weights >= 0) & (weights < jnp.inf))).any()
+        # If no entry has any weight, all have the same.
+        weighted = present & (weights > 0) & ~invalid
+        counts = jnp.where(weighted.any(), weighted, present)
+        weights = jnp.where(weighted, weights, 1)
+    order, forced = (
+        argsort(~counts),
+        whole(n) | (iota(n) >= counts.sum(dtype=jnp.int32)),
+    )
+    fit = _fit(jnp.where(counts, values, 0), weights, order, forced)
+    if weights is not None:
+        fit = take(fit, take(order, jnp.maximum(counts.cumsum(dtype=jnp.int32) - 1, 0)))
+    return nan_where(invalid, jnp.where(present, fit, 0))
 
+
+def _fit(
+    values: Array, weights: Array | None, order: Array | None, forced: Array
+) -> Array:
     # The fit is what the projection onto the cone's polar leaves over.
     huge = jnp.finfo(values.dtype).max ** 0.75
-    stand_in = jnp.nan_to_num(jnp.sign(values)) * huge
+    stand_in = jnp.where(jnp.isnan(values), 0, jnp.sign(values) * huge)
     theta = jnp.where(jnp.isfinite(values), values, stand_in)
-    theta, fixed = lax.stop_gradient((theta, jnp.where(invalid, 1, weights)))
-    zeros, in_order = jnp.zeros_like(theta), take(fixed, order)
-    x, head, _ = fit_chain(theta, zeros, order, forced, Euclidean(), weights=in_order)
+    theta, fixed = lax.stop_gradient((theta, weights))
+    zeros = jnp.zeros_like(theta)
+    x, head, size = fit_chain(
+        theta, zeros, order, forced, Euclidean(), compliance=fixed
+    )
 
     # Averaging again, from that level, adds the derivatives and removes the rounding.
-    level = take(theta - x / fixed, take(order, head))
-    fit = level + total_by(weights * (values - level), head) / total_by(weights, head)
-    return jnp.where(invalid, jnp.nan, jnp.where(present, fit, 0))
+    first = head if order is None else take(order, head)
+    level = take(theta - (x if fixed is None else x / fixed), first)
+    if weights is None:
+        fit = level + total_by(values - level, head) / size.astype(level.dtype)
+    else:
+        fit = level + total_by(weights * (values - level), head) / total_by(
+            weights, head
+        )
+    return nan_where(jnp.isnan(values).any(), fit)

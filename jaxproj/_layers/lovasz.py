@@ -4,13 +4,23 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._core.checks import Values, as_floats, working_dtype
+from .._core.checks import Values, check_choice
+from .._core.mirrors import Euclidean
+from .._core.offsets import nearest_to_zero
 from .._functions.base import SetFunction
-from .._projection.door import check_elements, project
-from .._solvers.base import Solver
-from .._xla.batching import over_batch
+from .._functions.structures import EdgeSum, parts
+from .._projection.arguments import check_elements, check_point, like_input, map_rows
+from .._projection.door import with_hints
+from .._projection.faults import raise_for_fault
+from .._projection.regions import is_not_monotone
+from .._projection.row import Options, Point, solve_row, spoil
+from .._solvers.base import Fault, Solver, first_fault
+from .._solvers.choice import check_solver
+from .._xla.control import nan_where
+from .._xla.indexing import take
+from .rows import with_gradient_of
 
 
 def lovasz_extension(w: Values, f: SetFunction, *, axis: int = -1) -> Array:
@@ -33,16 +43,23 @@ def lovasz_extension(w: Values, f: SetFunction, *, axis: int = -1) -> Array:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _lovasz_extension(w: Array, f: SetFunction, axis: int) -> Array:
-    rows = jnp.moveaxis(w, axis, -1).astype(working_dtype(w.dtype))
-    vertices = over_batch(lambda row, f: f.greedy(row), w.ndim - 1, f)(rows)
-    value = (rows * vertices.astype(rows.dtype)).sum(axis=-1)
-    return jnp.where(f._is_valid(), value, jnp.nan).astype(w.dtype)
+    def value(row: Point, f: SetFunction) -> Array:
+        return nan_where(~f._is_valid() | jnp.isnan(row.y).any(), f._extension(row.y))
+
+    return map_rows(value, Point(w), f, axis).astype(w.dtype) if f.n else w.sum(axis)
 
 
 def prox_lovasz(
-    y: Values, f: SetFunction, *, solver: Solver | None = None, axis: int = -1
+    y: Values,
+    f: SetFunction,
+    *,
+    solver: Solver | None = None,
+    axis: int = -1,
+    weights: Values | None = None,
+    where: Values | None = None,
+    absolute: bool = False,
 ) -> Array:
-    """The w that minimises ½‖w − y‖² + `lovasz_extension(w, f)`.
+    """The v that minimises ½ Σ wₑ (vₑ − yₑ)² + `lovasz_extension(v, f)`.
 
     For a cut this is total-variation denoising, and `c * f` sets its strength.
 
@@ -51,10 +68,71 @@ def prox_lovasz(
         f: A submodular function.
         solver: As for `project`.
         axis: The axis of the elements.
+        weights: Positive numbers w that broadcast to `y`. The default is 1.
+        where: A mask. Masked elements leave the ground set, and give 0.
+        absolute: Penalise the extension of |v| instead, which is a norm and needs a
+            monotone f. `Cardinality` then gives SLOPE and OSCAR, and `Coverage` a sum of
+            ℓ∞ norms over groups that may overlap.
 
     Examples:
         >>> print(jp.prox_lovasz([0.0, 3.0], jp.Cut(2, [(0, 1)])))
         [1. 2.]
+        >>> print(jp.prox_lovasz([-5.0, 0.5, 3.0], jp.Cardinality([2, 1, 1]), absolute=True))
+        [-3.  0.  2.]
     """
-    y = as_floats("y", y)
-    return y - project(y, f, solver=solver, axis=axis)
+    check_solver(solver)
+    check_choice("absolute", absolute, (False, True))
+    y, axis = check_elements("y", y, f, axis)
+    point = check_point(y, axis, Euclidean(), where, weights)
+    if not f.n:
+        return y
+    v, fault = _prox(point, with_hints(f), Options(solver, axis=axis), bool(absolute))
+    raise_for_fault(fault, f, Euclidean())
+    return v
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _prox(
+    point: Point, f: SetFunction, options: Options, absolute: bool
+) -> tuple[Array, Array]:
+    prox = functools.partial(_prox_of_row, options=options, absolute=absolute)
+    v, fault = map_rows(prox, point, f, options.axis)
+    return like_input(v, point.y, options.axis), fault
+
+
+def _prox_of_row(
+    row: Point, f: SetFunction, options: Options, absolute: bool
+) -> tuple[Array, Array]:
+    """v = y − x / w, where x is the projection of w y under the weights 1 / w."""
+    y, mask, weights = row.y, row.mask, row.weights
+    y = y if mask is None else jnp.where(mask, y, 0)
+    signs = jnp.where(y < 0, -1, jnp.ones_like(y)) if absolute else 1
+    y = signs * y
+    point = row._replace(y=y)
+    if weights is not None:
+        weights = weights if mask is None else jnp.where(mask, weights, 1)
+        # An offset in y is one in v, and the products would round it.
+        centred = jnp.where(jnp.isinf(y), 0, y) - nearest_to_zero(y, mask)
+        point = row._replace(
+            y=jnp.where(jnp.isinf(y), y, weights * centred), weights=1 / weights
+        )
+    outcome = solve_row(point, f, options).outcome
+    v, fault = (
+        y - (outcome.x if weights is None else outcome.x / weights),
+        outcome.fault,
+    )
+
+    # v is one number on each block. Rounding must not break an infinite edge's constraint.
+    if weights is not None:
+        v = with_gradient_of(
+            v, take(v, outcome.blocks.best(lax.stop_gradient(weights)))
+        )
+    elif parts(f, EdgeSum):
+        v = with_gradient_of(v, take(v, outcome.blocks.labels))
+    if absolute:
+        negative = is_not_monotone(*lax.stop_gradient((f, outcome.x)), mask)
+        fault = first_fault(
+            (negative & (fault == int(Fault.NONE)), Fault.NOT_MONOTONE), (True, fault)
+        )
+        v = jnp.where(v > 0, signs * v, 0)
+    return spoil(v, row.y, fault != int(Fault.NONE)), fault

@@ -1,18 +1,21 @@
-"""Soft ranks, top-k masks and sparsemax: scores projected onto a fixed polytope."""
+"""Soft ranks, top-k masks, sparsemax and entmax: scores projected onto a fixed polytope."""
 
-import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
-from .._core.checks import Values, check_choice
+from .._core.checks import Values, as_floats, check_choice, is_concrete, one_a_row
+from .._core.mirrors import Euclidean, Mirror
+from .._core.offsets import without_offset
+from .._core.tsallis import Tsallis
 from .._functions.base import SetFunction
-from .._functions.cardinality import CardinalityBased, Simplex
-from .._projection.door import project
+from .._projection.row import project_row
 from .._xla.sorting import argsort
+from .polytopes import choices, rankings
 from .rows import MIRRORS, Rows, check_flags, check_rows, with_gradient_of
 
 
@@ -24,6 +27,7 @@ def soft_rank(
     descending: bool = False,
     axis: int = -1,
     where: Values | None = None,
+    segments: Values | None = None,
     straight_through: bool = False,
 ) -> Array:
     """Differentiable ranks: `values / strength` projected onto the permutahedron.
@@ -35,7 +39,9 @@ def soft_rank(
             Under "l2", ranks are hard where neighbours differ by more than this.
         descending: Whether the largest value gets rank 1.
         axis: The axis to rank along.
-        where: A boolean mask. The m unmasked values get ranks 1 to m, and others 0.
+        where: A mask. The m unmasked values get ranks 1 to m, and others 0.
+        segments: Integer labels like `values`, in any order. Each segment of a row is
+            ranked by itself.
         straight_through: Return hard ranks, with the gradient of the soft ones.
 
     Examples:
@@ -44,29 +50,14 @@ def soft_rank(
     """
     check_choice("regularization", regularization, ("l2", "kl"))
     check_flags(descending=descending, straight_through=straight_through)
-    rows, axis = check_rows(values, axis, where, regularization_strength)
+    rows, axis = _check_scores(values, axis, where, segments, regularization_strength)
     return _soft_rank(rows, axis, regularization, descending, straight_through)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
 def _soft_rank(rows: Rows, axis: int, kind: str, descending: bool, hard: bool) -> Array:
-    def rank(row: Rows) -> Array:
-        f = _Ranks(len(row.values), row.present.sum(dtype=jnp.int32))
-        row = row._replace(values=-row.values) if descending else row
-        return _project_scores(row, f, kind, hard)
-
-    return jnp.moveaxis(rows.map(rank, axis), -1, axis)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Ranks(CardinalityBased):
-    """Restricted to any `count` elements, this is their permutahedron."""
-
-    n: int
-    count: Array
-
-    def _descending(self, dtype: DTypeLike) -> Array:
-        return self.count.astype(dtype) - jnp.arange(self.n, dtype=dtype)
+    rows = rows._replace(values=-rows.values) if descending else rows
+    return _project_scores(rows, axis, rankings, MIRRORS[kind], hard)
 
 
 def soft_top_k_mask(
@@ -77,18 +68,21 @@ def soft_top_k_mask(
     regularization_strength: Values = 1.0,
     axis: int = -1,
     where: Values | None = None,
+    segments: Values | None = None,
     straight_through: bool = False,
 ) -> Array:
     """A differentiable mask of the k largest values: in [0, 1], and summing to k.
 
     Args:
         values: (..., n) scores.
-        k: A number in [0, n]. It may be fractional or traced.
+        k: In [0, n]: one number, or one a row. It may be fractional or traced.
         regularization: "l2" gives exact 0s and 1s, which have no gradient. "logistic"
             gives every entry a gradient. "kl" is a softmax capped at 1.
         regularization_strength: Positive, traceable, and one number or one a row.
         axis: The axis to select along.
-        where: A boolean mask. If fewer than k values remain, all are selected.
+        where: A mask. If fewer than k values remain, all are selected.
+        segments: Integer labels like `values`, in any order. k values are selected in
+            each segment of a row.
         straight_through: Return the hard mask, with the gradient of the soft one.
 
     Examples:
@@ -97,43 +91,115 @@ def soft_top_k_mask(
     """
     check_choice("regularization", regularization, tuple(MIRRORS))
     check_flags(straight_through=straight_through)
-    rows, axis = check_rows(values, axis, where, regularization_strength)
-    f = Simplex(rows.values.shape[axis], k)
-    return _select(rows, f, axis, regularization, straight_through)
+    rows, axis = _check_scores(values, axis, where, segments, regularization_strength)
+    k, n = as_floats("k", k), rows.values.shape[axis]
+    if is_concrete(k) and not np.all(
+        (np.asarray(k) >= 0) & (np.asarray(k) <= (n or np.inf))
+    ):
+        raise ValueError(f"`k` must be in [0, n = {n}], got {k}.")
+    rows = rows._replace(parameter=one_a_row("k", k, rows.values.shape, axis))
+    return _select(rows, axis, MIRRORS[regularization], straight_through)
 
 
-def sparsemax(values: Values, *, axis: int = -1, where: Values | None = None) -> Array:
+def sparsemax(
+    values: Values,
+    *,
+    axis: int = -1,
+    where: Values | None = None,
+    segments: Values | None = None,
+) -> Array:
     """The Euclidean projection onto the simplex: a softmax with exact zeros.
 
     Args:
         values: (..., n) scores.
         axis: The axis that sums to 1.
-        where: A boolean mask. Masked entries give 0.
+        where: A mask. Masked entries give 0.
+        segments: Integer labels like `values`, in any order. Each segment of a row sums
+            to 1 by itself.
 
     Examples:
         >>> print(jp.sparsemax([0.25, 0.75, 1.25]))
         [0.   0.25 0.75]
+        >>> print(jp.sparsemax([0.25, 0.75, 1.25], segments=[7, 7, 3]))
+        [0.25 0.75 1.  ]
     """
-    rows, axis = check_rows(values, axis, where)
-    return _sparsemax(rows.values, rows.mask, axis)
+    return _select(*_check_scores(values, axis, where, segments), Euclidean(), False)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _sparsemax(values: Array, mask: Array | None, axis: int) -> Array:
-    n = values.shape[axis]
-    return project(values, Simplex(n), axis=axis, where=mask) if n else values
+def entmax(
+    values: Values,
+    alpha: Values = 1.5,
+    *,
+    axis: int = -1,
+    where: Values | None = None,
+    segments: Values | None = None,
+) -> Array:
+    """α-entmax: softmax at α = 1, sparsemax at α = 2, and sparser as α grows.
+
+    It is the projection onto the simplex under `Tsallis(alpha)`.
+
+    Args:
+        values: (..., n) scores.
+        alpha: At least 1: one number, or one a row. An array may be traced, and gets
+            gradients. For scores of shape (batch, heads, queries, keys), the shape
+            (heads, 1, 1) gives each head its own. A Python number is the fastest.
+        axis: The axis that sums to 1.
+        where: A mask. Masked entries give 0.
+        segments: Integer labels like `values`, in any order. Each segment of a row sums
+            to 1 by itself.
+
+    Examples:
+        >>> print(jp.entmax([1.0, 1.0, -5.0]).round(3))
+        [0.5 0.5 0. ]
+    """
+    (rows, axis), mirror = _check_scores(values, axis, where, segments), Tsallis(alpha)
+    if isinstance(mirror.alpha, float):
+        return _select(rows, axis, mirror, False)
+    alphas = one_a_row("alpha", mirror.alpha, rows.values.shape, axis)
+    return _entmax(rows._replace(parameter=alphas), axis)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def _select(rows: Rows, f: Simplex, axis: int, kind: str, hard: bool) -> Array:
-    select = functools.partial(_project_scores, kind=kind, hard=hard)
-    return jnp.moveaxis(rows.map(select, axis, f), -1, axis)
+def _check_scores(
+    values: Values,
+    axis: int,
+    where: Values | None,
+    segments: Values | None,
+    strength: Values = 1.0,
+) -> tuple[Rows, int]:
+    return check_rows(
+        without_offset(values, axis), axis, where, strength, segments=segments
+    )
 
 
-def _project_scores(row: Rows, f: SetFunction, kind: str, hard: bool) -> Array:
-    theta = row.scaled(row.values)
-    soft = project(theta, f, mirror=MIRRORS[kind], dual=True, where=row.mask)
-    if not hard:
-        return soft
-    vertex = f.marginals(argsort(~row.present, row.values)).astype(soft.dtype)
-    return with_gradient_of(soft, jnp.where(row.present, vertex, 0))
+@functools.partial(jax.jit, static_argnums=(1, 3))
+def _select(rows: Rows, axis: int, mirror: Mirror, hard: bool) -> Array:
+    return _project_scores(
+        rows, axis, lambda row: choices(row, row.parameter), mirror, hard
+    )
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _entmax(rows: Rows, axis: int) -> Array:
+    def project(row: Rows) -> Array:
+        assert row.parameter is not None
+        return project_row(row.as_scores(Tsallis(row.parameter)), choices(row))
+
+    return jnp.moveaxis(rows.map(project, axis), -1, axis)
+
+
+def _project_scores(
+    rows: Rows,
+    axis: int,
+    polytope: Callable[[Rows], SetFunction],
+    mirror: Mirror,
+    hard: bool,
+) -> Array:
+    def project(row: Rows) -> Array:
+        f = polytope(row)
+        soft = project_row(row.as_scores(mirror), f)
+        if not hard:
+            return soft
+        vertex = f.marginals(argsort(~row.present, row.values)).astype(soft.dtype)
+        return with_gradient_of(soft, jnp.where(row.present, vertex, 0))
+
+    return jnp.moveaxis(rows.map(project, axis), -1, axis)

@@ -9,16 +9,23 @@ from jax import Array, lax
 
 from .._core.checks import (
     Values,
+    along_axis,
     as_axis,
     as_floats,
-    as_mask,
-    broadcast,
+    as_indices,
+    cast_floats,
     check_choice,
     check_positive,
+    one_a_row,
+    renumbered,
+    with_mask,
     working_dtype,
 )
-from .._core.mirrors import KL, Euclidean, Logistic
+from .._core.mirrors import KL, Euclidean, Logistic, Mirror
+from .._core.offsets import nearest_to_zero
+from .._projection.row import Point
 from .._xla.batching import over_batch
+from .._xla.control import nan_where
 
 MIRRORS = {"l2": Euclidean(), "kl": KL(), "logistic": Logistic()}
 
@@ -27,8 +34,10 @@ class Rows(NamedTuple):
     """An operator's checked array arguments."""
 
     values: Array
-    strength: Array
+    strength: Array | None  # One for each row, or None for 1.
     mask: Array | None
+    segments: Array | None = None
+    parameter: Array | None = None  # The operator's own, one for each row.
 
     @property
     def present(self) -> Array:
@@ -37,21 +46,36 @@ class Rows(NamedTuple):
 
     def scaled(self, values: Array) -> Array:
         """`values / strength`. A strength that is not positive gives NaN."""
-        # Dividing the others would put NaN in the strength's gradient.
-        finite = jnp.isfinite(values)
-        scaled = jnp.where(finite, jnp.where(finite, values, 0) / self.strength, values)
-        return jnp.where(self.strength > 0, scaled, jnp.nan)
+        if self.strength is None:
+            return values
+        usable = (self.strength > 0) & (self.strength < jnp.inf)
+        return nan_where(~usable, values / jnp.where(usable, self.strength, 1))
+
+    def as_scores(self, mirror: Mirror) -> Point:
+        """One row, as the dual point `values / strength`."""
+        if self.strength is None:
+            return Point(self.values, mirror, self.mask)
+        # Dividing would round away what a common offset leaves of the digits.
+        centred = self.values - nearest_to_zero(self.values, self.mask)
+        fixed = lax.stop_gradient(self.strength)
+        theta = self._replace(strength=fixed).scaled(centred)
+        return Point(
+            theta, mirror, self.mask, temperature=1 + (self.strength - fixed) / fixed
+        )
 
     def map(self, fn: Callable[..., Array], axis: int, *shared: Any) -> Array:
         """`fn(row, *shared)` for each row, in the working dtype. Its axis comes last."""
-        dtype, shape = working_dtype(self.values.dtype), self.values.shape
-        values = self.values.astype(dtype)
-        if not shape[axis]:
+        if not self.values.shape[axis]:
             return jnp.moveaxis(self.values, axis, -1)
-        column = jnp.zeros_like(lax.slice_in_dim(values, 0, 1, axis=axis))
-        rows = Rows(values, self.strength.astype(dtype) + column, self.mask)
+        rows = cast_floats(self, working_dtype(self.values.dtype))
         rows = jax.tree.map(lambda a: jnp.moveaxis(a, axis, -1), rows)
-        return over_batch(fn, len(shape) - 1, *shared)(rows).astype(self.values.dtype)
+        strength, parameter = jax.tree.map(
+            lambda a: a[..., 0], (rows.strength, rows.parameter)
+        )
+        rows = rows._replace(strength=strength, parameter=parameter)
+        return over_batch(fn, self.values.ndim - 1, *shared)(rows).astype(
+            self.values.dtype
+        )
 
 
 def check_rows(
@@ -60,18 +84,24 @@ def check_rows(
     where: Values | None,
     strength: Any = 1.0,
     name: str = "values",
+    segments: Values | None = None,
 ) -> tuple[Rows, int]:
     """The arguments that all operators have, and the non-negative axis."""
     values = as_floats(name, values)
     axis = as_axis(axis, name, values.shape)
-    why = " It divides the scores: for hard results, pass `straight_through=True`."
-    check_positive("regularization_strength", strength, why)
-    strength = as_floats("regularization_strength", strength)
-    if strength.ndim:
-        shape = (*values.shape[:axis], 1, *values.shape[axis + 1 :])
-        strength = broadcast("regularization_strength", strength, shape)
-    mask = None if where is None else as_mask(where, values.shape)
-    return Rows(values, strength, mask), axis
+    if isinstance(strength, int | float) and strength == 1:
+        strength = None
+    else:
+        option = "regularization_strength"
+        why = " It divides the scores: for hard results, pass `straight_through=True`."
+        check_positive(option, strength, why)
+        strength = one_a_row(option, as_floats(option, strength), values.shape, axis)
+    labels = None
+    if segments is not None:
+        labels = as_indices("segments", renumbered(segments), None)
+        labels = along_axis("segments", labels, values.shape, axis)
+    values, mask = with_mask(values, where)
+    return Rows(values, strength, mask, labels), axis
 
 
 def check_flags(**flags: Any) -> None:

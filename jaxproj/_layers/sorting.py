@@ -8,9 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.checks import Values, as_floats, check_choice, is_concrete
-from .._functions.cardinality import Cardinality
+from .._core.face import Blocks
+from .._core.mirrors import Euclidean
+from .._pooling import fit_chain
 from .._pooling.logarithmic import log_runs
-from .._projection.door import project
+from .._projection.derivatives import Inputs, with_forward_rule
+from .._xla.control import nan_where, vary
 from .._xla.indexing import iota, take, total_by
 from .._xla.sorting import argsort
 from .rows import Rows, check_flags, check_rows, with_gradient_of
@@ -34,7 +37,7 @@ def soft_sort(
         regularization_strength: Positive, traceable, and one number or one a row.
         descending: Whether the largest comes first.
         axis: The axis to sort along.
-        where: A boolean mask. Unmasked values are sorted into the unmasked places.
+        where: A mask. Unmasked values are sorted into the unmasked places.
         straight_through: Return the hard sort, with the gradient of the soft one.
 
     Examples:
@@ -77,7 +80,7 @@ def soft_quantile(
         regularization: "l2" or "kl".
         regularization_strength: Positive and traceable. Large values tend to the mean.
         axis: The axis to reduce.
-        where: A boolean mask. A row with nothing unmasked gives 0.
+        where: A mask. A row with nothing unmasked gives 0.
         straight_through: Return hard quantiles, with the gradient of the soft ones.
 
     Examples:
@@ -104,10 +107,10 @@ def _soft_quantile(rows: Rows, q: Array, axis: int, kind: str, hard: bool) -> Ar
         place = levels * last.astype(packed.dtype)
         below = jnp.floor(place).astype(last.dtype)
         low, high = packed[below], packed[jnp.minimum(below + 1, last)]
-        share, finite = place - jnp.floor(place), jnp.isfinite(high - low)
-        between = low + share * jnp.where(finite, high - low, 0)
-        between = jnp.where(finite | (share == 0), between, low + high)
-        return jnp.where((levels >= 0) & (levels <= 1), between, jnp.nan)
+        share, finite = place - jnp.floor(place), jnp.isfinite(low) & jnp.isfinite(high)
+        between = low + share * (jnp.where(finite, high, 0) - jnp.where(finite, low, 0))
+        between += jnp.where(finite | (share == 0), 0, high)
+        return nan_where(~((levels >= 0) & (levels <= 1)), between)
 
     result = jnp.moveaxis(rows.map(quantile, axis, q), -1, 0)
     return result.reshape(q.shape + result.shape[1:])
@@ -120,26 +123,30 @@ def _descending(row: Rows, kind: str, hard: bool) -> Array:
     order = argsort(*keys)
     ordered = take(jnp.where(row.present, row.values, 0), order)
     # Infinite values keep their places at the ends, and take no part.
-    pooled = take(row.present, order) & ~jnp.isinf(ordered)
+    pooled = jnp.isfinite(ordered)
+    if row.mask is not None:
+        pooled &= iota(n) < row.mask.sum(dtype=jnp.int32)
+    forced = ~pooled | ~jnp.pad(pooled, (1, 0))[:-1]
     ramp = row.scaled(-iota(n).astype(ordered.dtype))
     fit = _fit_l2 if kind == "l2" else _fit_kl
-    soft = fit(ramp, jnp.where(pooled, ordered, 0), pooled)
+    soft = fit(ramp, jnp.where(pooled, ordered, 0), forced)
     soft = jnp.where(pooled, soft, lax.stop_gradient(ordered))
-    soft = jnp.where(jnp.isnan(ordered + ramp).any(), jnp.nan, soft)
+    soft = nan_where(jnp.isnan(ordered + ramp).any(), soft)
     return with_gradient_of(soft, ordered) if hard else soft
 
 
-def _fit_l2(ramp: Array, ordered: Array, pooled: Array) -> Array:
-    # Restricted to m elements, the function uses its m largest weights. Sorting is
-    # stable, so padding that ties with the smallest value still loses to it.
-    smallest = lax.stop_gradient(jnp.where(pooled, ordered, ordered.max()).min())
-    weights = jnp.roll(jnp.where(pooled, ordered, smallest), -jnp.argmax(pooled))
-    return project(ramp, Cardinality(weights), where=pooled)
+def _fit_l2(ramp: Array, ordered: Array, forced: Array) -> Array:
+    # This is project(ramp, Cardinality(ordered)), both of which are sorted already.
+    x, head, size = fit_chain(
+        *lax.stop_gradient((ramp, ordered)), None, forced, Euclidean()
+    )
+    x = jnp.where(size == 1, lax.stop_gradient(ordered), x)
+    arguments = (x, Blocks(head, size), Inputs(ramp, Euclidean(), None, None), ordered)
+    return with_forward_rule(*vary(arguments, like=lambda: arguments))
 
 
-def _fit_kl(ramp: Array, ordered: Array, pooled: Array) -> Array:
+def _fit_kl(ramp: Array, ordered: Array, forced: Array) -> Array:
     # This is log project(ramp, Cardinality(exp(ordered)), KL), kept in logarithms.
-    forced = (~pooled | ~jnp.roll(pooled, 1)).at[0].set(True)
     first = log_runs(*lax.stop_gradient((ramp, ordered)), forced)
 
     def log_shares(a: Array) -> Array:

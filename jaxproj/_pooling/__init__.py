@@ -1,68 +1,76 @@
 """The best point for every chain that follows a given order.
 
-Given θ and a vertex w, both by position, find x that minimises Σ φ(x) − θ·x while no
-prefix of x sums to more than that of w, with equality wherever `forced` opens a run.
-The answer is a division into runs, each pooled.
+Given θ and a vertex w, find x that minimises Σ φ(x) − θ·x while no prefix of x sums to
+more than that of w, with equality wherever `forced` opens a run. The answer is a
+division into runs, each pooled: x = to_primal(θ − γ), with one level γ for the run.
 """
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._core.mirrors import KL, Euclidean, Mirror
 from .._xla.batching import by_platform
 from .._xla.indexing import iota, take, unsort
-from .._xla.runs import Runs
-from .split import split_runs
-from .stack import MeanPool, SoftmaxPool, merge_runs
+from .halves import Masses, fit_by_halves
+from .stack import MeanPool, SoftmaxPool, WeightedPool, merge_runs
+
+# Each size of chunk is a loop to trace and compile. A CPU gains by a third one, as its
+# searches cost time in proportion to their number.
+FEW_CHUNKS, MANY_CHUNKS = (2, 64), (2, 8, 64)
 
 
+@jax.jit
 def fit_chain(
     theta: Array,
     vertex: Array,
-    order: Array,
+    order: Array | None,
     forced: Array,
     mirror: Mirror,
     *,
-    weights: Array | None = None,
-    symmetric: bool = False,
+    compliance: Array | None = None,
 ) -> tuple[Array, Array, Array]:
     """Solves the problem above.
 
     Args:
         theta: (n,) dual point, by element.
         vertex: (n,) marginals along `order`, by position.
-        order: (n,) the element at each position.
+        order: (n,) the element at each position, or None if they are in order.
         forced: (n,) the positions that must open a run. The first is one.
-        mirror: The potential φ.
-        weights: (n,) by position, Euclidean only: φ is x² / (2 weight).
-        symmetric: Whether θ and the vertex both descend between forced positions.
+        mirror: The potential φ. Its arrays are by element.
+        compliance: (n,) by element. It makes x = to_primal(compliance · (θ − γ)).
 
     Returns:
         By element: x, and the first position and the size of the element's run.
     """
-    parallel = functools.partial(_by_splitting, mirror, symmetric)
-    arguments = (theta, vertex, order, forced, weights)
-    pool = {Euclidean: MeanPool, KL: SoftmaxPool}.get(type(mirror))
+    arguments = (theta, vertex, order, forced, compliance)
+    pools = {Euclidean: MeanPool, KL: SoftmaxPool}
+    pool = (pools if compliance is None else {Euclidean: WeightedPool}).get(
+        type(mirror)
+    )
     if pool is None:  # Without a closed form, merging one by one is quadratic.
-        return parallel(*arguments)
+        return _by_halves(MANY_CHUNKS, mirror, *arguments)
+    parallel = functools.partial(_by_halves, FEW_CHUNKS, mirror)
     return by_platform(*arguments, serial=merge_runs(pool), parallel=parallel)
 
 
-def _by_splitting(
+def _by_halves(
+    chunks: tuple[int, ...],
     mirror: Mirror,
-    symmetric: bool,
     theta: Array,
     vertex: Array,
-    order: Array,
+    order: Array | None,
     forced: Array,
-    weights: Array | None,
+    compliance: Array | None,
 ) -> tuple[Array, Array, Array]:
-    theta = take(theta, order)
-    x, starts = split_runs(theta, vertex, forced, mirror, weights, symmetric)
-    runs = Runs.of(starts)
-    return unsort(x, order), unsort(runs.first, order), unsort(runs.size, order)
+    if order is None:
+        return fit_by_halves(Masses(theta, vertex, compliance, mirror), forced, chunks)
+    theta, compliance = jax.tree.map(lambda a: take(a, order), (theta, compliance))
+    mirror = mirror._rearranged(lambda a: take(a, order))
+    fit = fit_by_halves(Masses(theta, vertex, compliance, mirror), forced, chunks)
+    return jax.tree.map(lambda a: unsort(a, order), fit)
 
 
 def whole(n: int) -> Array:

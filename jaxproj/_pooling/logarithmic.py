@@ -1,12 +1,14 @@
 """The KL fit when the vertex is given as logarithms, whose exponentials may overflow."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from .._xla.batching import by_platform
-from .._xla.control import while_loop
-from .._xla.indexing import iota, take
-from .._xla.runs import Runs, first_positions, scan_runs
+from . import FEW_CHUNKS
+from .halves import Stretches, merge_halves
+from .search import Level, Trial, in_roundings
 from .stack import LogPool, merge_runs
 
 
@@ -14,22 +16,37 @@ def log_runs(theta: Array, log_vertex: Array, forced: Array) -> Array:
     """For each position, the first position of its run."""
 
     def serial(theta: Array, log_vertex: Array, forced: Array) -> Array:
-        return merge_runs(LogPool)(theta, log_vertex, iota(len(theta)), forced, None)[1]
+        return merge_runs(LogPool)(theta, log_vertex, None, forced, None)[1]
 
-    return by_platform(
-        theta, log_vertex, forced, serial=serial, parallel=_merge_in_rounds
-    )
+    def parallel(theta: Array, log_vertex: Array, forced: Array) -> Array:
+        return merge_halves(_LogMasses(theta, log_vertex), forced, FEW_CHUNKS).first
+
+    return by_platform(theta, log_vertex, forced, serial=serial, parallel=parallel)
 
 
-def _merge_in_rounds(theta: Array, log_vertex: Array, forced: Array) -> Array:
-    # Splitting would need sums that underflow. Merging may take up to n rounds.
-    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        starts, last = carry[0], Runs.of(carry[0]).last
-        total = take(scan_runs(jnp.logaddexp, theta, starts), last)
-        mass = take(scan_runs(jnp.logaddexp, log_vertex, starts), last)
-        rises = total - jnp.roll(total, 1) > mass - jnp.roll(mass, 1)
-        merges = starts & ~forced & rises
-        return starts & ~merges, merges.any()
+class _LogMasses(NamedTuple):
+    """As `Masses`, with log x = θ − γ."""
 
-    start = (jnp.ones_like(forced), jnp.array(True))
-    return first_positions(while_loop(lambda carry: carry[1], step, start)[0])
+    theta: Array
+    log_vertex: Array
+    lean = 0.0  # The earlier half has far more mass, so its level moves the least.
+
+    def alone(self) -> Level:
+        return Level.of(self.theta, -self.log_vertex)
+
+    def trial(self, level: Level, active: Array, stretches: Stretches) -> Trial:
+        lowest = jnp.finfo(self.theta.dtype).min
+        logs = (level.below(self.theta), self.log_vertex)
+        tops = [stretches.max(jnp.where(active, log, lowest / 2)) for log in logs]
+        shares = (
+            jnp.exp(jnp.where(active, log - top[None], lowest))
+            for log, top in zip(logs, tops, strict=True)
+        )
+        has, needs = (jnp.maximum(total, 1) for total in stretches.sums(*shares))
+        surplus = (tops[0] - tops[1]) + jnp.log(has / needs)
+        return Trial(
+            surplus, jnp.ones_like(has), in_roundings(surplus, 2 + abs(tops[1]))
+        )
+
+    def overflows(self, active: Array, stretches: Stretches, side: int) -> bool:
+        return False

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._xla.batching import over_rows
+from .._xla.batching import is_more_than, over_rows
 from .._xla.control import where_tree, while_loop
-from .._xla.indexing import iota, peek, poke, take, unsort
+from .._xla.indexing import iota, peek, poke, take
 
 # Two independent streams in one loop hide each other's latency. Older compilers are
 # slower with two.
@@ -39,6 +39,20 @@ class MeanPool(NamedTuple):
 
     def point(self, theta: Array) -> Array:
         return (theta - self.anchor) - self.excess / self.weight
+
+
+class WeightedPool(MeanPool):
+    """A `MeanPool` that is anchored where the weight is greatest, or else it cancels."""
+
+    @staticmethod
+    def of(theta: Array, w: Array, weight: Array) -> "WeightedPool":
+        return WeightedPool(theta, -w, weight)
+
+    def merge(self, later: MeanPool) -> tuple[Array, "WeightedPool"]:
+        anchor = jnp.where(later.weight > self.weight, later.anchor, self.anchor)
+        a, b = (p.excess + (p.anchor - anchor) * p.weight for p in (self, later))
+        union = WeightedPool(anchor, a + b, self.weight + later.weight)
+        return b * self.weight > a * later.weight, union
 
 
 class SoftmaxPool(NamedTuple):
@@ -113,7 +127,7 @@ class _Source(NamedTuple):
     @property
     def lean(self) -> bool:
         """Whether a pool's anchor and weight follow from its place, and need no store."""
-        return self.kind is MeanPool and self.weights is None
+        return self.kind is MeanPool
 
     def single(self, i: Array) -> Any:
         weight = jnp.ones(()) if self.weights is None else peek(self.weights, i)
@@ -143,29 +157,34 @@ def _merge_rows(
     kind: Any,
     theta: Array,
     vertex: Array,
-    order: Array,
+    order: Array | None,
     forced: Array,
     weights: Array | None,
 ) -> tuple[Array, Array, Array]:
     rows, n = theta.shape
     offset = iota(rows)[:, None] * n
-    element = (order + offset).ravel()
+    element = None if order is None else (order + offset).ravel()
+
+    def in_order(values: Array) -> Array:
+        return values.ravel() if element is None else take(values.ravel(), element)
+
     source = _Source(
         kind,
-        take(theta.ravel(), element),
+        in_order(theta),
         vertex.ravel(),
-        None if weights is None else weights.ravel(),
+        None if weights is None else in_order(weights),
         jnp.append(~forced.ravel(), False),
     )
-    halves = rows > 1 and source.lean and _INTERLEAVE
+    halves = is_more_than(rows, 1) and source.lean and _INTERLEAVE
     bounds = [0, rows // 2 * n, rows * n] if halves else [0, rows * n]
     with jax.enable_x64(True):
         stack = _sweep(source, bounds)
         last = _last_by_element(stack.firsts, element).reshape(theta.shape)
         first, pool = source.load(stack, last)
         x = pool.point(theta.astype(jnp.float64)).astype(theta.dtype)
-    if weights is not None:
-        x *= jax.vmap(unsort)(weights, order)
+    if weights is not None:  # A run of one holds its share exactly.
+        alone = take(vertex.ravel(), last)
+        x = jnp.where(first == last, alone, x * weights)
     return x, first - offset, last + 1 - first
 
 
@@ -200,20 +219,21 @@ def _sweep(source: _Source, bounds: list[int]) -> _Stack:
     def unfinished(carry: tuple[list[_Stream], _Stack]) -> Array:
         return ~functools.reduce(jnp.logical_and, [at.done for at in carry[0]])
 
-    starts = map(jnp.int32, bounds[:-1])
+    starts = [jnp.asarray(bound, jnp.int32) for bound in bounds[:-1]]
     streams = [_Stream(i, i, source.single(i), jnp.array(False)) for i in starts]
     top = _Stack(streams[0].first, source.pack(streams[0].pool))
     stack = jax.tree.map(lambda a: jnp.zeros(bounds[-1], a.dtype), top)
     return while_loop(unfinished, step, (streams, stack))[1]
 
 
-def _last_by_element(firsts: Array, element: Array) -> Array:
+def _last_by_element(firsts: Array, element: Array | None) -> Array:
     """Walks the stack from its top, undoing the sort on the way."""
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         i, last, result = carry
         last = jnp.where(i < peek(firsts, last), i, last)
-        return i - 1, last, poke(result, peek(element, i), last)
+        place = i if element is None else peek(element, i)
+        return i - 1, last, poke(result, place, last)
 
-    top = jnp.int32(len(firsts) - 1)
+    top = jnp.asarray(firsts.shape[0] - 1, jnp.int32)
     return while_loop(lambda c: c[0] >= 0, step, (top, top, jnp.zeros_like(firsts)))[2]

@@ -1,76 +1,116 @@
 """The derivative of a projection, from its face alone.
 
-On a block B, x = to_primal(θ − γ) with γ set by Σ x = Σ w, where w is any vertex of
-the face. With d = 1/φ''(x), differentiating gives
+On a block, the level w (θ − φ'(x)) is one number, and the mass is fixed by f. Let dr be
+the level's change at a fixed x, over w. With d = 1/φ''(x), differentiating gives
 
-    dx = d (dθ − dγ),    dγ = (Σ d dθ − Σ dw) / Σ d.
+    dx = d dr − share · (Σ d dr − the change in mass),    share = (d / w) / Σ (d / w).
 
-The functions here return the solver's x unchanged, with that derivative attached.
+This one rule covers θ, the weights, the mirror's arrays and a temperature. The functions
+here return the solver's x unchanged, with that derivative attached.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from .._core.face import Blocks
 from .._core.mirrors import Euclidean, Mirror
-from .._xla.indexing import total_by
+from .._xla.control import tangent_of
+
+
+class Inputs(NamedTuple):
+    """What x depends on, other than f."""
+
+    theta: Array
+    mirror: Mirror
+    weights: Array | None
+    # Multiplies φ, and has the value 1. Dividing θ instead would bring θ's own size into
+    # the derivative, where it cancels.
+    temperature: Array | None
+
+
+def shares(x: Array, blocks: Blocks, inputs: Inputs) -> Array:
+    """Each element's part in a change of its block's mass."""
+    plain = type(inputs.mirror) is Euclidean and inputs.weights is None
+    if plain and blocks.sizes is not None:
+        return 1 / blocks.sizes.astype(x.dtype)
+    rate = inputs.mirror.sensitivity(x)
+    rate = rate if inputs.weights is None else rate / inputs.weights
+    # On the domain's boundary d vanishes; the floor keeps 0/0 out of both orders.
+    rate = jnp.maximum(rate, 4 * jnp.sqrt(jnp.finfo(x.dtype).tiny))
+    return rate / blocks.total(rate)
+
+
+def _residual(x: Array, weights: Array | None, inputs: Inputs) -> Array:
+    """The level at a fixed x, over the fixed `weights`."""
+    theta, mirror, moving, temperature = inputs
+    if moving is None and temperature is None and not jax.tree.leaves(mirror):
+        return theta
+    slope = mirror._slope(x)
+    residual = theta - (slope if temperature is None else temperature * slope)
+    return residual if moving is None else residual * (moving / weights)
 
 
 def _tangent(
-    mirror: Mirror, x: Array, blocks: Blocks, dtheta: Array, dw: Array
+    x: Array, blocks: Blocks, inputs: Inputs, dr: Array | None, dmasses: Array | None
 ) -> Array:
-    d = mirror.sensitivity(x)
-    if type(mirror) is Euclidean and blocks.sizes is not None:
-        share = 1 / blocks.sizes.astype(x.dtype)
-    else:
-        # On the domain's boundary d vanishes; the floor keeps 0/0 out of both orders.
-        weight = jnp.maximum(d, 4 * jnp.sqrt(jnp.finfo(x.dtype).tiny))
-        share = weight / total_by(weight, blocks.labels)
-    return d * dtheta - share * total_by(d * dtheta - dw, blocks.labels)
+    share, tangent = shares(x, blocks, inputs), 0
+    if dr is not None:
+        push = inputs.mirror.sensitivity(x) * dr
+        push = push if inputs.temperature is None else push / inputs.temperature
+        tangent = push - share * blocks.total(push)
+    return tangent if dmasses is None else tangent + share * blocks.total(dmasses)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def with_forward_rule(
-    mirror: Mirror, x: Array, blocks: Blocks, theta: Array, w: Array
-) -> Array:
-    """`x`, as a function of `theta` and the vertex `w`."""
+@jax.custom_jvp
+def with_forward_rule(x: Array, blocks: Blocks, inputs: Inputs, masses: Any) -> Array:
+    """`x`, as a function of `inputs` and of the blocks' `masses`, unless they are None."""
     return x
 
 
-@with_forward_rule.defjvp
+@functools.partial(with_forward_rule.defjvp, symbolic_zeros=True)
 def _forward_rule(
-    mirror: Mirror, primals: tuple[Any, ...], tangents: tuple[Array, ...]
+    primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Array, Array]:
     # Calling the rule again lets the next order see how d moves with x.
-    x = with_forward_rule(mirror, *primals)
-    return x, _tangent(mirror, x, primals[1], *tangents[2:])
+    x, (_, blocks, inputs, _) = with_forward_rule(*primals), primals
+    moves, dmasses = tangents[2:]
+    dr = None
+    if not all(isinstance(move, SymbolicZero) for move in jax.tree.leaves(moves)):
+        dr = tangent_of(
+            functools.partial(_residual, x, inputs.weights), (inputs,), (moves,)
+        )
+    dmasses = None if isinstance(dmasses, SymbolicZero) else dmasses
+    if dr is None and dmasses is None:
+        return x, jnp.zeros_like(x)
+    return x, _tangent(x, blocks, inputs, dr, dmasses)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def with_reverse_rule(
-    mirror: Mirror, x: Array, blocks: Blocks, theta: Array, w: Array
-) -> Array:
-    """As `with_forward_rule`, but the backward pass keeps only `x` and `blocks`."""
+@jax.custom_vjp
+def with_reverse_rule(x: Array, blocks: Blocks, inputs: Inputs, masses: Any) -> Array:
+    """As `with_forward_rule`, but the backward pass keeps only O(n) numbers."""
     return x
 
 
 def _remember(
-    mirror: Mirror, x: Array, blocks: Blocks, theta: Array, w: Array
-) -> tuple[Array, tuple[Array, Blocks]]:
-    x = with_forward_rule(mirror, x, blocks, theta, w)  # For `jax.hessian`.
-    return x, (x, blocks)
+    x: Array, blocks: Blocks, inputs: Inputs, masses: Any
+) -> tuple[Array, Any]:
+    x = with_forward_rule(x, blocks, inputs, masses)  # For `jax.hessian`.
+    return x, (x, blocks, inputs, None if masses is None else lax.stop_gradient(x))
 
 
 def _pull_back(
-    mirror: Mirror, saved: tuple[Array, Blocks], cotangent: Array
-) -> tuple[None, None, Array, Array]:
-    x, blocks = saved
-    tangent = functools.partial(_tangent, mirror, x, blocks)
-    return None, None, *jax.linear_transpose(tangent, x, x)(cotangent)
+    saved: tuple[Any, ...], cotangent: Array
+) -> tuple[None, None, Inputs, Any]:
+    x, blocks, inputs, masses = saved
+    tangent = functools.partial(_tangent, x, blocks, inputs)
+    to_residual, to_masses = jax.linear_transpose(tangent, x, masses)(cotangent)
+    pull_back = jax.vjp(functools.partial(_residual, x, inputs.weights), inputs)[1]
+    return None, None, *pull_back(to_residual), to_masses
 
 
 with_reverse_rule.defvjp(_remember, _pull_back)

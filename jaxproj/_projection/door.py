@@ -1,33 +1,45 @@
 """`project` and `solve`: checks, axes, dtypes and batching happen here, once."""
 
+import contextlib
+import dataclasses
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from .._core.checks import (
-    Values,
-    as_axis,
-    as_floats,
-    as_mask,
-    cast_floats,
-    check_choice,
-    working_dtype,
-)
-from .._core.face import Blocks, Face
+from .._core.checks import Values, check_choice, working_dtype
+from .._core.face import Face
 from .._core.mirrors import Euclidean, Mirror
+from .._core.offsets import without_offset
 from .._core.solution import Solution
-from .._functions.base import SetFunction
-from .._solvers.base import Fault, Outcome, Solver
-from .._solvers.choice import choose_solver
-from .._xla.batching import over_batch
+from .._functions.base import SetFunction, in_built_in_terms
+from .._solvers.base import Fault, Solver
+from .._solvers.choice import applicable_solvers, check_solver, choose_solver
 from .._xla.control import vary
-from .faults import raise_for_fault, status_of
-from .row import Options, solve_row
-from .state import match_state
+from .arguments import (
+    check_elements,
+    check_function,
+    check_mirror,
+    check_point,
+    like_input,
+    map_rows,
+)
+from .faults import has_no_point, raise_for_fault, status_of
+from .regions import check_region
+from .row import Options, Point, solve_row, spoil
+from .state import fits, match_state
 
+__all__ = [
+    "check_elements",
+    "check_function",
+    "check_mirror",
+    "init_state",
+    "project",
+    "solve",
+]
+
+Region = Literal["base", "polyhedron", "polymatroid", "symmetric"]
 Autodiff = Literal["reverse", "forward"]
 
 
@@ -40,12 +52,14 @@ def project(
     solver: Solver | None = None,
     axis: int = -1,
     where: Values | None = None,
+    weights: Values | None = None,
+    region: Region = "base",
     autodiff: Autodiff = "reverse",
 ) -> Array:
     """The point x of the base polytope B(f) with the least Bregman divergence D(x, y).
 
-    It is differentiable in `y` and in the floating arrays of `f`. Infinite entries
-    rank first or last. A row with a NaN gives NaN.
+    It is differentiable in `y`, in `weights`, and in the floating arrays of `f` and
+    `mirror`. Infinite entries rank first or last. A row with a NaN gives NaN.
 
     Args:
         y: (..., n) the points to project. Every axis but `axis` is a batch axis.
@@ -54,8 +68,12 @@ def project(
         dual: Whether `y` already is ∇φ(y): scores or logits, any real numbers.
         solver: None picks the fastest exact route for `f`.
         axis: The axis of the elements.
-        where: A boolean mask that broadcasts to `y`. Masked elements leave the ground
-            set, give 0 and get no gradient.
+        where: A mask that broadcasts to `y`, of booleans or of integers 0 and 1. Masked
+            elements leave the ground set, give 0 and get no gradient.
+        weights: Positive numbers that broadcast to `y`. x then minimises Σ wₑ D(xₑ, yₑ).
+        region: "base" is B(f). "polyhedron" asks only that x(S) ≤ f(S), with no
+            equality, and "polymatroid" also that x ≥ 0. "symmetric" puts |x| in the
+            polymatroid, under the Euclidean map. The last two need a monotone f.
         autodiff: "forward" permits a bare `jax.jvp` or `jax.jacfwd`.
 
     Returns:
@@ -63,15 +81,18 @@ def project(
 
     Raises:
         ValueError: If `y` is outside the mirror's domain, the polytope misses that
-            domain, or the solver runs out of steps. Under a JAX transformation that
-            row is NaN instead. `solve` reports a status and never raises for these.
+            domain, a weight is not positive, or the solver runs out of steps or of
+            precision. Under a JAX transformation that row is NaN instead.
+            `solve` reports a status and never raises for these.
 
     Examples:
         >>> print(jp.project([4.8, 4.6, 2.7], jp.Simplex(3)).round(3))
         [0.6 0.4 0. ]
+        >>> print(jp.project([3.0, -0.5, -2.0], 2 * jp.Simplex(3), region="symmetric"))
+        [ 1.5 -0.  -0.5]
     """
-    y, mask, options = _check(y, f, mirror, dual, solver, axis, where, autodiff)
-    x, fault = _project(y, f, mask, options)
+    options = Options(solver, dual, axis, autodiff, region)
+    x, fault = _project(*check_call(y, f, mirror, where, weights, options))
     raise_for_fault(fault, f, mirror)
     return x
 
@@ -85,6 +106,8 @@ def solve(
     solver: Solver | None = None,
     axis: int = -1,
     where: Values | None = None,
+    weights: Values | None = None,
+    region: Region = "base",
     state: Any = None,
     autodiff: Autodiff = "reverse",
 ) -> Solution:
@@ -97,7 +120,9 @@ def solve(
         dual: Whether `y` already is ∇φ(y).
         solver: None picks the fastest exact route for `f`.
         axis: The axis of the elements.
-        where: A boolean mask that broadcasts to `y`.
+        where: A mask that broadcasts to `y`.
+        weights: Positive numbers that broadcast to `y`.
+        region: As for `project`. The face is that of the projection onto B(f).
         state: The `state` of an earlier solution with the same shapes and solver, or
             `init_state(...)`. It changes the speed and never the answer.
         autodiff: "forward" permits a bare `jax.jvp` or `jax.jacfwd`.
@@ -109,8 +134,8 @@ def solve(
         >>> jp.solve([4.8, 4.6, 2.7], jp.Simplex(3)).face
         Face({0, 1} > {2})
     """
-    y, mask, options = _check(y, f, mirror, dual, solver, axis, where, autodiff)
-    return _solve(y, f, mask, state, options)
+    options = Options(solver, dual, axis, autodiff, region)
+    return _solve(*check_call(y, f, mirror, where, weights, options), state)
 
 
 def init_state(
@@ -122,130 +147,108 @@ def init_state(
     solver: Solver | None = None,
     axis: int = -1,
     where: Values | None = None,
+    weights: Values | None = None,
+    region: Region = "base",
 ) -> Any:
     """The `state` of a cold start, for the first trip of a loop around `solve`.
 
     It takes the arguments that `solve` will get, and reads only their shapes.
     """
-    y, _, options = _check(y, f, mirror, dual, solver, axis, where, "reverse")
-    return _initial_state(y, f, options)
+    options = Options(solver, dual, axis, "reverse", region)
+    return _initial_state(*check_call(y, f, mirror, where, weights, options))
 
 
-def check_function(f: Any) -> None:
-    """Refuses an `f` that is not a set function with a size."""
-    if not isinstance(f, SetFunction):
-        raise TypeError(
-            f"`f` must be a SetFunction such as `jp.Simplex(n)`, got {f!r}. "
-            "Wrap a plain function in `jp.Oracle`."
-        )
-    if not isinstance(getattr(f, "n", None), int | np.integer):
-        raise TypeError(f"`f.n` must be an integer: set it in {type(f).__name__}.")
-
-
-def check_mirror(mirror: Any) -> None:
-    """Refuses a `mirror` that is not a mirror map made of plain numbers."""
-    if not isinstance(mirror, Mirror):
-        raise TypeError(
-            f"`mirror` must be an instance such as `jp.KL()`, got {mirror!r}."
-        )
-    if jax.tree.leaves(mirror):
-        raise TypeError(
-            f"`mirror` must hold no arrays, but {type(mirror).__name__} does. "
-            "Give it Python numbers."
-        )
-
-
-def check_elements(
-    name: str, y: Values, f: SetFunction, axis: int
-) -> tuple[Array, int]:
-    """A floating array with the elements of f along `axis`, and that axis from 0 up."""
-    check_function(f)
-    y = as_floats(name, y)
-    axis = as_axis(axis, name, y.shape)
-    if y.shape[axis] != f.n:
-        raise ValueError(
-            f"`{name}` must have f.n = {f.n} elements along axis {axis}, "
-            f"got shape {y.shape}."
-        )
-    return y, axis
-
-
-def _check(
+def check_call(
     y: Values,
     f: SetFunction,
     mirror: Mirror,
-    dual: bool,
-    solver: Solver | None,
-    axis: int,
-    where: Values | None,
-    autodiff: str,
-) -> tuple[Array, Array | None, Options]:
+    where: Any,
+    weights: Any,
+    options: Options,
+) -> tuple[Point, SetFunction, Options]:
+    """The arguments of a projection, checked and ready for `jit`."""
     check_mirror(mirror)
-    check_choice("dual", dual, (False, True))
-    check_choice("autodiff", autodiff, ("reverse", "forward"))
-    y, axis = check_elements("y", y, f, axis)
-    mask = None if where is None else as_mask(where, y.shape)
-    options = Options(mirror, choose_solver(solver, f), bool(dual), axis, autodiff)
-    return y, mask, options
+    check_solver(options.solver)
+    check_choice("dual", options.dual, (False, True))
+    check_choice("autodiff", options.autodiff, ("reverse", "forward"))
+    check_region(options.region, mirror)
+    if (
+        (options.dual or type(mirror) is Euclidean)
+        and weights is None
+        and options.region == "base"
+    ):
+        y = without_offset(y, options.axis)
+    y, axis = check_elements("y", y, f, options.axis)
+    options = dataclasses.replace(options, dual=bool(options.dual), axis=axis)
+    return check_point(y, axis, mirror, where, weights), with_hints(f), options
+
+
+def with_hints(f: SetFunction) -> SetFunction:
+    """f, with what it knows of its concrete arrays in a form that `jit` keeps."""
+    return f._map_summands(lambda _, g: g._with_hints())
 
 
 @jax.jit
-def _project(
-    y: Array, f: SetFunction, mask: Array | None, options: Options
-) -> tuple[Array, Array]:
-    outcome = _solve_rows(y, f, mask, None, options)
-    failed = outcome.fault != int(Fault.NONE)
-    return _spoil(outcome.x, y, failed, options.axis), outcome.fault
-
-
-@jax.jit
-def _solve(
-    y: Array, f: SetFunction, mask: Array | None, state: Any, options: Options
-) -> Solution:
-    x, face, _, gap, steps, fault, state = _solve_rows(y, f, mask, state, options)
-    pointless = (fault == int(Fault.NAN)) | (fault == int(Fault.BAD_FUNCTION))
-    x = _spoil(x, y, pointless, options.axis)
-    state = vary(state, like=lambda: (y, f))  # As `init_state` types it.
-    return Solution(x, face, gap, steps, status_of(fault), state)
-
-
-def _spoil(x: Array, y: Array, failed: Array, axis: int) -> Array:
-    """Puts NaN in the failed rows, and in their gradient with respect to y alone."""
-    failed = jnp.expand_dims(failed, axis)
-    return jnp.where(failed, y * jnp.where(failed, jnp.nan, 0).astype(y.dtype), x)
-
-
-def _solve_rows(
-    y: Array, f: SetFunction, mask: Array | None, state: Any, options: Options
-) -> Outcome:
-    axis = options.axis
-    cold = _initial_state(y, f, options)
-    state = cold if state is None else match_state(state, cold)
-    rows = jnp.moveaxis(y, axis, -1).astype(working_dtype(y.dtype))
+def _project(point: Point, f: SetFunction, options: Options) -> tuple[Array, Array]:
     if f.n == 0:
-        return _without_elements(y, rows)
-    f = cast_floats(f, rows.dtype)
-    mask = None if mask is None else jnp.moveaxis(mask, axis, -1)
-    run = over_batch(solve_row, y.ndim - 1, f, f._is_valid(), options)
-    outcome = run(rows, mask, jax.lax.stop_gradient(state))
-    return outcome._replace(x=jnp.moveaxis(outcome.x, -1, axis).astype(y.dtype))
+        return point.y, _without_elements(point.y, options.axis).status
+
+    def project_row(row: Point, f: SetFunction) -> tuple[Array, Array]:
+        outcome = solve_row(row, f, options).outcome
+        return spoil(outcome.x, row.y, outcome.fault != int(Fault.NONE)), outcome.fault
+
+    x, fault = map_rows(project_row, point, f, options.axis)
+    return like_input(x, point.y, options.axis), fault
 
 
-def _without_elements(y: Array, rows: Array) -> Outcome:
+@jax.jit
+def _solve(point: Point, f: SetFunction, options: Options, state: Any) -> Solution:
+    if f.n == 0:
+        return _without_elements(point.y, options.axis)
+    if state is not None:
+        options = _for_state(point, f, options, state)
+        state = match_state(state, jax.eval_shape(_initial_state, point, f, options))
+
+    def one_row(row: Point, f: SetFunction, state: Any) -> Solution:
+        x, face, _, _, gap, steps, fault, state = solve_row(
+            row, f, options, state
+        ).outcome
+        rest = jax.lax.stop_gradient((face(), gap, steps, status_of(fault), state))
+        return Solution(spoil(x, row.y, has_no_point(fault)), *rest)
+
+    solution = map_rows(one_row, point, f, options.axis, jax.lax.stop_gradient(state))
+    state = vary(solution.state, like=lambda: (point, f))  # As `init_state` types it.
+    x = like_input(solution.x, point.y, options.axis)
+    return dataclasses.replace(solution, x=x, state=state)
+
+
+def _for_state(point: Point, f: SetFunction, options: Options, state: Any) -> Options:
+    """A state keeps the solver that wrote it, though the default may now be another."""
+    if options.solver is None:
+        for solver in applicable_solvers(in_built_in_terms(f)):
+            candidate = dataclasses.replace(options, solver=solver)
+            with contextlib.suppress(ValueError):  # It would be too large.
+                if fits(state, jax.eval_shape(_initial_state, point, f, candidate)):
+                    return candidate
+    return options
+
+
+def _without_elements(y: Array, axis: int) -> Solution:
+    rows = jnp.moveaxis(y, axis, -1).astype(working_dtype(y.dtype))
     nobody, gap = rows.astype(jnp.int32), rows.sum(axis=-1)
     zero = gap.astype(jnp.int32)
-    return Outcome(y, Face(nobody, nobody), Blocks(nobody), gap, zero, zero, ())
+    return Solution(y, Face(nobody, nobody), gap, zero, zero, ())
 
 
 @jax.jit
-def _initial_state(y: Array, f: SetFunction, options: Options) -> Any:
+def _initial_state(point: Point, f: SetFunction, options: Options) -> Any:
     if f.n == 0:
         return ()
-    dtype = working_dtype(y.dtype)
 
-    def cold(row: Array, f: SetFunction) -> Any:
-        f = cast_floats(f, dtype)
-        return options.solver._initial_state(f, options.mirror, dtype)
+    def cold(row: Point, f: SetFunction) -> Any:
+        return choose_solver(options.solver, f)._initial_state(
+            f, row.mirror, row.y.dtype
+        )
 
-    state = over_batch(cold, y.ndim - 1, f)(jnp.moveaxis(y, options.axis, -1))
-    return vary(state, like=lambda: (y, f))  # A loop's carry must keep its type.
+    state = map_rows(cold, point, f, options.axis)
+    return vary(state, like=lambda: (point, f))  # A loop's carry must keep its type.

@@ -1,5 +1,6 @@
 """A row's fault, as a status and as an error message."""
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,6 +14,8 @@ _STATUS = {
     Fault.NONE: Status.OK,
     Fault.MAX_STEPS: Status.MAX_STEPS,
     Fault.INFEASIBLE: Status.INFEASIBLE,
+    Fault.UNBOUNDED: Status.INFEASIBLE,
+    Fault.IMPRECISE: Status.IMPRECISE,
 }
 
 _MESSAGES = {
@@ -32,6 +35,30 @@ _MESSAGES = {
         "the polytope of `f` has no point in the domain {domain} of {mirror}. Scale it, "
         "shift it with `Modular`, or choose another mirror map"
     ),
+    Fault.IMPRECISE: (
+        "the vertices of B(f) are so much larger than y and x that their rounding spoils "
+        "the answer. Use float64, or lower the parameters of f that are too large to "
+        "bind, or build f from `Cut`, which takes any capacity"
+    ),
+    Fault.UNBOUNDED: (
+        "the unmasked elements have infinite mass, because `where` cuts an infinite "
+        "capacity or drops an infinite bound. Give the edges of masked nodes capacity 0, "
+        "and masked elements finite bounds"
+    ),
+    Fault.BAD_WEIGHTS: (
+        "`weights` must be positive and finite. To leave an element out, use `where`"
+    ),
+    Fault.BAD_MIRROR: "the arrays of {mirror} are out of range: `alpha` must be at least 1",
+    Fault.NOT_MONOTONE: (
+        "this `region`, like `absolute=True`, needs a monotone `f`, but B(f) has a point "
+        'with a negative entry. Use `region="polyhedron"`, or add a `Modular` that makes '
+        "every marginal at least 0"
+    ),
+    Fault.BAD_TARGET: (
+        "`target` must be a point of B(f), but its sum is not f of all the elements. For "
+        "class labels pass one-hot rows, `jax.nn.one_hot(labels, n)`, and for k labels a "
+        "row use `Simplex(n, k)`"
+    ),
 }
 
 
@@ -39,6 +66,17 @@ def status_of(fault: Array) -> Array:
     """The public `Status` of each fault."""
     cases = [(fault == int(kind), status) for kind, status in _STATUS.items()]
     return first_fault(*cases, (True, Status.INVALID_INPUT))
+
+
+def has_no_point(fault: Array) -> Array:
+    """Whether what the solver returned is not even its best attempt."""
+    attempts = (
+        Fault.MAX_STEPS,
+        Fault.OUTSIDE_DOMAIN,
+        Fault.INFEASIBLE,
+        Fault.IMPRECISE,
+    )
+    return ~jnp.isin(fault, np.array([Fault.NONE, *attempts], np.int32))
 
 
 def raise_for_fault(fault: Array, f: SetFunction, mirror: Mirror) -> None:

@@ -6,17 +6,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.face import Blocks
 from .._core.mirrors import Euclidean, Mirror
 from .._core.solution import Solution
 from .._functions.base import SetFunction
 from .._solvers.base import Solver
-from .._xla.batching import over_batch
-from .._xla.indexing import first_by, greatest_by, take
+from .._xla.indexing import take
+from .arguments import check_point, map_rows
 from .door import solve
+from .row import Point
 
 
 def mirror_step(
-    theta: Array, f: SetFunction, mirror: Mirror, solver: Solver | None, state: Any
+    theta: Array,
+    f: SetFunction,
+    mirror: Mirror,
+    solver: Solver | None,
+    state: Any,
+    *,
+    weights: Array | None = None,
 ) -> tuple[Solution, Array]:
     """Projects the dual point `theta`, of shape (..., n).
 
@@ -24,20 +32,24 @@ def mirror_step(
         The solution, and ∇φ at its point. That is finite even where the point has
         underflowed to the boundary, so later steps can bring it back.
     """
-    solution = solve(theta, f, mirror=mirror, dual=True, solver=solver, state=state)
+    options: Any = {"mirror": mirror, "solver": solver, "weights": weights}
+    solution = solve(theta, f, dual=True, state=state, **options)
     if type(mirror) is Euclidean:
         return solution, solution.x
-    lift = over_batch(lambda *row: _lift(mirror, *row), theta.ndim - 1)
-    return solution, lift(theta, solution.x, solution.face.head)
+    point = check_point(theta, theta.ndim - 1, mirror, None, weights)
+    return solution, map_rows(_lift, point, f, -1, solution.x, solution.face.head)
 
 
-def _lift(mirror: Mirror, theta: Array, x: Array, head: Array) -> Array:
-    # ∇φ(x) − θ is constant on a block. Read it off the element that x fixes best.
+def _lift(row: Point, f: SetFunction, x: Array, head: Array) -> Array:
+    # w (∇φ(x) − θ) is constant on a block. Read it off the element that x fixes best.
+    theta, mirror = row.y, row.mirror
     direct = mirror._lift(x)
     usable = jnp.isfinite(direct) & jnp.isfinite(theta) & mirror._interior(x)[0]
-    rate = jax.lax.stop_gradient(jnp.where(usable, mirror.sensitivity(x), -1))
-    best = first_by(rate == greatest_by(rate, head), head)
+    best = Blocks(head).best(
+        jax.lax.stop_gradient(jnp.where(usable, mirror.sensitivity(x), -1))
+    )
     known = take(usable, best)
     anchor, level = (jnp.where(known, take(a, best), 0) for a in (theta, direct))
+    ratio = 1 if row.weights is None else take(row.weights, best) / row.weights
     as_it_is = jnp.isfinite(direct) & ~(usable & known)
-    return jnp.where(as_it_is, direct, (theta - anchor) + level)
+    return jnp.where(as_it_is, direct, (theta - ratio * anchor) + ratio * level)

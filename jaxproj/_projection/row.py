@@ -1,63 +1,145 @@
 """One row from end to end: clean the input, solve, and attach the derivative."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.mirrors import Mirror
+from .._core.mirrors import Euclidean, Mirror
 from .._core.pytree import Pytree
 from .._functions.base import SetFunction
 from .._solvers.base import Fault, Outcome, Row, Solver, first_fault
-from .._xla.control import vary
-from .derivatives import with_forward_rule, with_reverse_rule
+from .._solvers.choice import choose_solver
+from .._xla.control import nan_or_zero, vary
+from .derivatives import Inputs, with_forward_rule, with_reverse_rule
+from .regions import from_base, into_orthant, is_not_monotone
+
+
+class Point(NamedTuple):
+    """The arrays that differ from row to row."""
+
+    y: Array
+    mirror: Mirror = Euclidean()
+    mask: Array | None = None
+    weights: Array | None = None
+    temperature: Array | None = None  # See `Inputs`.
 
 
 @dataclasses.dataclass(frozen=True)
 class Options(Pytree):
-    """The static arguments of `project` and `solve`, checked."""
+    """The static arguments of `project` and `solve`. The defaults are the operators'."""
 
-    mirror: Mirror
-    solver: Solver
-    dual: bool
-    axis: int
-    autodiff: str
+    solver: Solver | None = None
+    dual: bool = True
+    axis: int = -1
+    autodiff: str = "forward"
+    region: str = "base"
+
+
+class Answer(NamedTuple):
+    """A row's outcome, whose x and masses have their derivatives."""
+
+    outcome: Outcome
+    inputs: Inputs
+    masses: Array | None
+
+
+def project_row(point: Point, f: SetFunction, options: Options = Options()) -> Array:
+    """The projection from a cold start, or NaN."""
+    outcome = solve_row(point, f, options).outcome
+    return spoil(outcome.x, point.y, outcome.fault != int(Fault.NONE))
+
+
+def spoil(x: Array, y: Array, failed: Array) -> Array:
+    """Puts NaN in a row that failed, and in its gradient with respect to y alone."""
+    return jnp.where(failed, jnp.where(failed, y, 0) * nan_or_zero(failed, x.dtype), x)
 
 
 def solve_row(
-    y: Array,
-    mask: Array | None,
-    state: Any,
-    f: SetFunction,
-    sound: Array,
-    options: Options,
-) -> Outcome:
-    """Projects `y`, of shape (n,). `sound` says whether the arrays of f are valid."""
-    mirror, dual = options.mirror, options.dual
+    point: Point, f: SetFunction, options: Options, state: Any = None
+) -> Answer:
+    """Projects a point of shape (n,)."""
+    y, mask, solver = point.y, point.mask, choose_solver(options.solver, f)
     present = jnp.ones(len(y), bool) if mask is None else mask
-    nan = (jnp.isnan(y) & present).any()
-    outside = jnp.array(False) if dual else (mirror._outside(y) & present).any()
     usable = present & ~jnp.isnan(y)
-    theta = jnp.where(usable, y if dual else mirror._lift(jnp.where(usable, y, 0)), 0)
-    theta = _finite(theta)
+    y = jnp.where(usable, y, 0)
+    folded, signs = into_orthant(y, point.mirror, options.region, options.dual)
+    inputs = _inputs(point._replace(y=folded), usable, options.dual)
+    faults = [
+        (~f._is_valid(), Fault.BAD_FUNCTION),
+        (jnp.logical_not(point.mirror._is_valid()), Fault.BAD_MIRROR),
+        ((present & ~usable).any(), Fault.NAN),
+    ]
+    if point.weights is not None:
+        bad = ~_is_weight(point.weights) & present
+        faults.insert(2, (bad.any(), Fault.BAD_WEIGHTS))
+    skip = first_fault(*faults) != int(Fault.NONE)
+    if not options.dual:
+        faults.append(((point.mirror._outside(y) & usable).any(), Fault.OUTSIDE_DOMAIN))
 
-    fixed_theta, fixed_f = lax.stop_gradient((theta, f))
-    row = Row(fixed_theta, fixed_f, mirror, mask, skip=nan | ~sound)
-    outcome = lax.stop_gradient(options.solver._solve(row, state))
-    fault = first_fault(
-        (~sound, Fault.BAD_FUNCTION),
-        (nan, Fault.NAN),
-        (outside, Fault.OUTSIDE_DOMAIN),
-        (True, outcome.fault),
+    (theta, mirror, weights, _), fixed, size = lax.stop_gradient(
+        (inputs, f, abs(y).max())
     )
+    row = Row(
+        theta,
+        fixed,
+        mirror,
+        mask,
+        skip,
+        size,
+        weights,
+        open_above=options.region != "base",
+    )
+    state = solver._initial_state(fixed, mirror, y.dtype) if state is None else state
+    outcome = solver._solve(row, state)
 
-    x = jnp.clip(jnp.where(jnp.isfinite(outcome.x), outcome.x, 0), *mirror.domain)
-    vertex = f.marginals(outcome.face.order).astype(x.dtype)
+    x = lax.stop_gradient(jnp.where(jnp.isfinite(outcome.x), outcome.x, 0))
+    x = x if type(mirror) is Euclidean else jnp.clip(x, *mirror.domain)
+    masses = _masses(outcome, f)
     rule = with_reverse_rule if options.autodiff == "reverse" else with_forward_rule
-    arguments = (x, outcome.blocks, theta, vertex)
-    x = rule(mirror, *vary(arguments, like=lambda: arguments))
-    return outcome._replace(x=jnp.where(present, x, 0), fault=fault)
+    arguments = (x, outcome.blocks, inputs, masses)
+    x = rule(*vary(arguments, like=lambda: arguments))
+    faults.append((True, outcome.fault))
+    if options.region != "base":
+        if options.region != "polyhedron":
+            faults.insert(
+                1, (is_not_monotone(fixed, outcome.x, mask), Fault.NOT_MONOTONE)
+            )
+        x = signs * from_base(x, folded, point.mirror, options.dual)
+    x = x if mask is None else jnp.where(mask, x, 0)
+    return Answer(outcome._replace(x=x, fault=first_fault(*faults)), inputs, masses)
+
+
+def _masses(outcome: Outcome, f: SetFunction) -> Array | None:
+    if f._is_constant:
+        return None
+    masses = outcome.masses(f) if outcome.masses else f._masses(outcome.face())
+    return masses.astype(outcome.x.dtype)
+
+
+def _is_weight(weights: Array) -> Array:
+    return (weights > 0) & (weights < jnp.inf)
+
+
+def _inputs(point: Point, usable: Array, dual: bool) -> Inputs:
+    """θ and the weights, finite and in the form that solvers take."""
+    (mirror, origin), weights = point.mirror._prepared(), point.weights
+    theta = point.y if dual else jnp.where(usable, mirror._lift(point.y), 0)
+    # No projection can see a constant in θ, unless weights make it vary.
+    if dual and (weights is not None or jnp.ndim(origin)):
+        theta -= origin
+    if weights is None:
+        return Inputs(_finite(theta), mirror, None, point.temperature)
+    # The square root of the dtype's range is left for θ, and the same for the weights.
+    root, usable = (
+        float(jnp.finfo(theta.dtype).max) ** 0.48,
+        usable & _is_weight(weights),
+    )
+    greatest = lax.stop_gradient(weights).max(where=usable, initial=0)
+    weights = jnp.where(usable, weights, 1) / jnp.where(usable, greatest, 1)
+    theta, weights = jnp.clip(theta, -root, root), jnp.maximum(weights, 1 / root)
+    return Inputs(theta, mirror, weights, point.temperature)
 
 
 def _finite(theta: Array) -> Array:

@@ -1,6 +1,7 @@
 """What every solver takes and gives."""
 
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._core.face import Blocks, Face
-from .._core.mirrors import Mirror
+from .._core.mirrors import Euclidean, Mirror
 from .._core.pytree import Pytree
 from .._functions.base import SetFunction
 
@@ -22,6 +23,12 @@ class Fault(enum.IntEnum):
     OUTSIDE_DOMAIN = 3
     BAD_FUNCTION = 4
     INFEASIBLE = 5
+    IMPRECISE = 6
+    UNBOUNDED = 7
+    BAD_WEIGHTS = 8
+    BAD_MIRROR = 9
+    NOT_MONOTONE = 10
+    BAD_TARGET = 11
 
 
 def first_fault(*cases: tuple[Any, Any]) -> Array:
@@ -40,15 +47,42 @@ class Row(NamedTuple):
     mirror: Mirror
     mask: Array | None  # (n,) the elements that take part.
     skip: Array  # The answer will be thrown away, so do not iterate.
+    size: Array  # The largest |y|, by which errors are judged.
+    weights: Array | None = None  # (n,) at most 1.
+    ahead: Array | None = None  # (n,) masked elements that come before all others.
     signs_only: bool = False  # Any feasible x with the right signs of x − θ will do.
+    open_above: bool = False  # It does no harm if x is above the mirror's domain.
+
+    @property
+    def is_euclidean(self) -> bool:
+        return type(self.mirror) is Euclidean and self.weights is None
+
+    def levels(self) -> tuple[Array, Array | None]:
+        """The a and the compliance c with which x = to_primal(c (a − γ)) on a block."""
+        if self.weights is None:
+            return self.theta, None
+        return self.weights * self.theta, 1 / self.weights
+
+    def tiers(self) -> Array:
+        """Restricting f to a set is making that set tight. The rest then need no work."""
+        n, mask = len(self.theta), self.mask
+        if mask is None:
+            return jnp.zeros(n, jnp.int32)
+        ahead = jnp.zeros(n, bool) if self.ahead is None else self.ahead
+        earlier, later = (
+            jnp.cumsum(m, dtype=jnp.int32) for m in (ahead, ~mask & ~ahead)
+        )
+        return jnp.where(mask, earlier[-1], jnp.where(ahead, earlier - 1, n - later))
 
 
 class Outcome(NamedTuple):
     """A solver's answer. `x` is arbitrary on masked elements."""
 
     x: Array
-    face: Face
+    face: Callable[[], Face]  # It may cost a sort, which most callers can do without.
     blocks: Blocks
+    # `f._masses` on this face, for any f. None if the solver knows no quicker way.
+    masses: Callable[[SetFunction], Array] | None
     gap: Array
     steps: Array
     fault: Array
@@ -65,9 +99,18 @@ class Solver(Pytree):
     def _solve(self, row: Row, state: Any) -> Outcome:
         raise NotImplementedError
 
+    def _on_faces(self, f: SetFunction) -> "Solver | None":
+        """This method as a `EuclideanSolver` for `f`, if it has that form."""
+        raise NotImplementedError
+
+
+def promised_accuracy(dtype: np.dtype) -> float:
+    """The error that `Status.OK` permits, relative to the larger of max|y| and max|x|."""
+    return 1e-8 if dtype == np.float64 else 2e-4
+
 
 def default_tolerance(dtype: np.dtype) -> float:
-    """The distance, relative to the polytope's size, at which two points have met.
+    """The distance, relative to their own size, at which two points have met.
 
     The answer is pooled on the face, so it is exact unless y is this close to a kink.
     In float32, iterates cannot be trusted to come closer than a few dozen roundings.
@@ -78,4 +121,6 @@ def default_tolerance(dtype: np.dtype) -> float:
 def misses_domain(row: Row, x: Array, scale: Array) -> Array:
     """Whether a pooled point shows that the polytope misses the mirror's domain."""
     outside = row.mirror._outside(x, default_tolerance(x.dtype) * scale)
+    if row.open_above:
+        outside &= x < row.mirror.domain[1]
     return (outside if row.mask is None else outside & row.mask).any()

@@ -2,31 +2,44 @@
 
 from typing import Any
 
-from .._functions.base import SetFunction, summands
-from .._functions.coverage import FacilityLocation
+from .._functions.base import SetFunction
+from .._functions.structures import ColumnSum, EdgeSum, is_one, parts
 from .base import Solver
 from .direct.pav import PAV, is_direct
+from .flow.paths import Paths
 from .flow.solver import Flow
 from .flow.splitting import is_sum_of_terms
 from .frank_wolfe.adaptive import AdaptiveAFW
 
-# A flow step on facility location is an isotonic fit in every column, so Frank-Wolfe
-# wins for as long as its active set has room for a whole block.
+# A flow step on facility location is an isotonic fit in every column. Frank-Wolfe wins
+# if the columns are full, and otherwise while its active set has room for a whole block.
 _LARGE_FACILITY_LOCATION = 2048
+
+
+def check_solver(solver: Any) -> None:
+    """Refuses a `solver` that is neither None nor a solver."""
+    if solver is not None and not isinstance(solver, Solver):
+        raise TypeError(
+            "`solver` must be None or an instance such as `jp.AdaptiveAFW()`, "
+            f"got {solver!r}."
+        )
 
 
 def choose_solver(solver: Any, f: SetFunction) -> Solver:
     """`solver`, or if that is None the fastest exact one for `f`."""
-    if solver is not None:
-        if not isinstance(solver, Solver):
-            raise TypeError(
-                "`solver` must be None or an instance such as `jp.AdaptiveAFW()`, "
-                f"got {solver!r}."
-            )
-        return solver
-    if is_direct(f):
-        return PAV()
-    facilities = any(type(g) is FacilityLocation for _, g in summands(f))
-    if is_sum_of_terms(f) and (not facilities or f.n > _LARGE_FACILITY_LOCATION):
-        return Flow()
-    return AdaptiveAFW()
+    check_solver(solver)
+    return solver or applicable_solvers(f)[0]
+
+
+def applicable_solvers(f: SetFunction) -> list[Solver]:
+    """The exact solvers that take `f`, the fastest first."""
+    solvers: list[Solver] = [PAV()] if is_direct(f) else []
+    if not is_sum_of_terms(f):
+        return [*solvers, AdaptiveAFW()]
+    if is_one(f, EdgeSum) and parts(f, EdgeSum)[0][1]._is_paths:
+        return [Paths(), AdaptiveAFW()]
+    graded = [g for _, g in parts(f, ColumnSum) if g._is_graded]
+    small = f.n <= _LARGE_FACILITY_LOCATION
+    if any(small or g._is_dense() for g in graded):
+        return [AdaptiveAFW(), Flow()]
+    return [*solvers, Flow(), AdaptiveAFW()]

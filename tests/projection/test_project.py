@@ -145,7 +145,7 @@ def test_the_ends_of_a_domain_give_the_limit(mirror, y, k, expected):
         ({"y": "abc"}, "`y` must be an array"),
         ({"f": len}, "`f` must be a SetFunction"),
         ({"axis": 1}, "`axis` must be in"),
-        ({"where": [1, 0, 1]}, "`where` must be boolean"),
+        ({"where": [1.0, 0.0, 1.0]}, "`where` must be boolean"),
         ({"where": [True, False]}, "`where` must broadcast"),
         ({"mirror": jp.KL}, "`mirror` must be an instance"),
         ({"solver": "pav"}, "`solver` must be None or an instance"),

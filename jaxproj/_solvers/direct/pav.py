@@ -1,35 +1,43 @@
-"""Direct answers: sort, then pool adjacent violators."""
+"""Direct answers: one threshold, or a sort and then pool-adjacent-violators."""
 
 import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._core.face import Blocks, Face
-from ..._core.mirrors import KL, Euclidean, Mirror
-from ..._functions.base import SetFunction, summands
-from ..._functions.cardinality import CardinalityBased, Simplex
-from ..._functions.matroids import PartitionMatroid
-from ..._functions.modular import shifts, unshifted
+from ..._core.mirrors import Euclidean, Mirror
+from ..._functions.base import SetFunction
+from ..._functions.structures import (
+    Additive,
+    Boxed,
+    Grouped,
+    Symmetric,
+    consists_of,
+    is_one,
+    parts,
+    shifts,
+    unshifted,
+)
 from ..._pooling import fit_chain, whole
-from ..._xla.control import vary
-from ..._xla.indexing import iota, take
-from ..._xla.runs import changes
+from ..._xla.indexing import iota, mean_by, peek, take
+from ..._xla.runs import Wide, add_wide, changes, scan_runs
 from ..._xla.sorting import argsort
 from ..base import Fault, Outcome, Row, Solver, first_fault, misses_domain
 from ..reduction.euclidean_solver import EuclideanSolver
 from ..reduction.face_problem import Found, Problem
-from .simplex import project_on_simplex
+from .threshold import solve_box
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PAV(Solver):
-    """Pool-adjacent-violators: exact, with one sort and O(n) memory.
+    """Pool-adjacent-violators: exact, with at most one sort and O(n) memory.
 
-    It takes cardinality-based functions or one partition matroid, scaled, summed or
-    shifted by `Modular`. It is what `solver=None` picks for those.
+    It takes cardinality-based functions, one partition matroid or one bounded simplex,
+    scaled or shifted by `Modular`. It is what `solver=None` picks for those. A simplex
+    or a top-k needs no sort, only a threshold.
 
     Args:
         tol: Ignored, as the method is direct.
@@ -42,61 +50,88 @@ class PAV(Solver):
     def _initial_state(self, f: SetFunction, mirror: Mirror, dtype: np.dtype) -> Any:
         if not is_direct(f):
             raise ValueError(
-                "`solver=PAV()` needs a cardinality-based function or a partition "
-                f"matroid, got {type(f).__name__}. Leave `solver` as None."
+                "`solver=PAV()` needs a cardinality-based function, a partition matroid or "
+                f"a bounded simplex, got {type(f).__name__}. Leave `solver` as None."
             )
-        return _ShiftedPAV()._initial_state(f, mirror, dtype) if shifts(f) else ()
+        return _PAVOnFaces()._initial_state(f, mirror, dtype) if shifts(f) else ()
 
     def _solve(self, row: Row, state: Any) -> Outcome:
-        f = row.f
-        if shifts(f):
-            return _ShiftedPAV()._solve(row, state)
-        if type(f) is Simplex and type(row.mirror) in (Euclidean, KL):
-            row = vary(row, like=lambda: row)
-            x, face, blocks = lax.cond(
-                f.k <= 1,
-                lambda: vary(project_on_simplex(row), like=lambda: row),
-                lambda: vary(_sort_and_pool(row), like=lambda: row),
-            )
-        else:
-            x, face, blocks = _sort_and_pool(row)
-        fault = first_fault((misses_domain(row, x, abs(x).max()), Fault.INFEASIBLE))
-        return Outcome(x, face, blocks, jnp.zeros((), x.dtype), jnp.int32(1), fault, ())
+        if is_one(row.f, Boxed):
+            return solve_box(row, state)
+        if shifts(row.f):
+            return _PAVOnFaces()._solve(row, state)
+        if row.weights is None and row.mirror._is_uniform():
+            return _sort_and_pool(row)
+        # The levels are no longer in the order of θ.
+        cold = _PAVOnFaces()._initial_state(row.f, row.mirror, row.theta.dtype)
+        return _PAVOnFaces()._solve(row, cold)._replace(state=())
+
+    def _on_faces(self, f: SetFunction) -> Solver | None:
+        return _PAVOnFaces() if _is_sortable(f) else None
 
 
 def is_direct(f: SetFunction) -> bool:
     """Whether PAV applies."""
-    parts = [g for _, g in unshifted(f)]
-    if len(parts) == 1 and type(parts[0]) is PartitionMatroid:
-        return True
-    return all(isinstance(g, CardinalityBased) for g in parts)
+    return is_one(f, Boxed) or _is_sortable(f)
 
 
-def _groups(f: SetFunction) -> list[Array]:
-    return [g.groups for _, g in summands(f) if type(g) is PartitionMatroid]
+def _is_sortable(f: SetFunction) -> bool:
+    return is_one(f, Grouped) or consists_of(f, Symmetric, Additive)
 
 
-def _sort_and_pool(row: Row) -> tuple[Array, Face, Blocks]:
+def _sort_and_pool(row: Row) -> Outcome:
     theta, f, mask = row.theta, row.f, row.mask
-    labels = _groups(f)
-    if labels and mask is not None:
-        labels = [jnp.where(mask, labels[0], jnp.iinfo(jnp.int32).max)]
     scores = theta if mask is None else jnp.where(mask, theta, -jnp.inf)
-    order = argsort(*labels, scores)
-    if labels:
-        forced = changes(take(labels[0], order))
-        vertex = take(f.marginals(order), order)
+    count = jnp.int32(f.n) if mask is None else mask.sum(dtype=jnp.int32)
+    if grouped := parts(f, Grouped):
+        ((factor, g),) = grouped
+        labels = g.groups
+        if mask is not None:
+            labels = jnp.where(mask, labels, jnp.iinfo(jnp.int32).max)
+        order = argsort(labels, scores)
+        groups = take(g.groups, order)
+        forced, vertex = (
+            changes(groups),
+            factor * g._in_groups(groups).astype(theta.dtype),
+        )
     else:
-        forced = whole(f.n)
-        parts: Any = summands(f)
-        vertex = jnp.asarray(sum(c * g._descending(theta.dtype) for c, g in parts))
+        order, forced, symmetric = argsort(scores), whole(f.n), parts(f, Symmetric)
+        vertex = jnp.asarray(sum(c * g._descending(theta.dtype) for c, g in symmetric))
+        if any(g._is_signed for _, g in symmetric):
+            vertex = _tamed(vertex, row, count)
     if mask is not None:
-        forced |= iota(f.n) >= mask.sum(dtype=jnp.int32)
-    x, head, size = fit_chain(theta, vertex, order, forced, row.mirror, symmetric=True)
-    return x, Face(order, head), Blocks(head, size)
+        forced |= iota(f.n) >= count
+    x, head, size = fit_chain(theta, vertex, order, forced, row.mirror)
+    fault = first_fault((misses_domain(row, x, abs(x).max()), Fault.INFEASIBLE))
+    face, blocks, zero = Face(order, head), Blocks(head, size), jnp.zeros((), x.dtype)
+    return Outcome(x, lambda: face, blocks, None, zero, jnp.int32(1), fault, ())
 
 
-class _ShiftedPAV(EuclideanSolver):
+def _tamed(vertex: Array, row: Row, count: Array) -> Array:
+    """A vertex with the same projection, and no entries far larger than x.
+
+    Those would cancel in a block. A set of k elements holds at most k max|x|, and leaves
+    the others at least −(n − k) max|x|, so looser constraints can be tightened to that.
+    """
+    n, (floor, ceiling) = len(vertex), row.mirror.domain
+    sums = scan_runs(add_wide, Wide(vertex, jnp.zeros_like(vertex)), whole(n)).value
+    total, size = peek(sums, count - 1), (iota(n) + 1).astype(vertex.dtype)
+    if type(row.mirror) is Euclidean:
+        bound = abs(total) / count.clip(1).astype(size.dtype) + jnp.ptp(row.theta)
+    else:
+        bound = abs(total) + n * min(abs(floor), abs(ceiling))
+    bound = jnp.clip(
+        2 * bound, jnp.finfo(size.dtype).tiny ** 0.5, abs(vertex).max() + 1
+    )
+    limit = jnp.minimum(bound * size, total + bound * (count.astype(size.dtype) - size))
+    loose = (sums > limit) & (iota(n) < count - 1)
+    tamed = jnp.diff(jnp.where(loose, limit, sums), prepend=0 * total)
+    # The new differences are rounded, so they are used only where that is the lesser evil.
+    worth = abs(vertex).max() > 64 * bound
+    return jnp.where(worth & (loose | jnp.roll(loose, 1)), tamed, vertex)
+
+
+class _PAVOnFaces(EuclideanSolver):
     """A shift commutes with the Euclidean projection, though not with the others."""
 
     _blocks_are_connected = True
@@ -108,21 +143,26 @@ class _ShiftedPAV(EuclideanSolver):
         return 100 + n
 
     def _project(self, problem: Problem, state: Any) -> Found:
-        shift = jnp.asarray(sum(shifts(problem.f)))
-        theta, labels = problem.theta - shift, [problem.tier, *_groups(problem.f)]
+        shift = sum(shifts(problem.f), jnp.zeros_like(problem.theta))
+        # What all elements share of the shift cancels against the vertex, and spares θ.
+        common = jnp.clip(0, shift.min(), shift.max())
+        theta = problem.theta - (shift - common)
+        labels = [problem.tier, *(g.groups for _, g in parts(problem.f, Grouped))]
         order = argsort(*labels, theta)
         forced = jnp.any(jnp.stack([changes(take(k, order)) for k in labels]), axis=0)
         vertex = jnp.zeros_like(theta)
         for factor, g in unshifted(problem.f):
-            vertex += factor * take(g.marginals(order).astype(theta.dtype), order)
-        x, head, _ = fit_chain(
-            theta, vertex, order, forced, Euclidean(), symmetric=True
-        )
+            vertex += factor * g.marginals(order).astype(theta.dtype)
+        vertex += common
+        x, head, _ = fit_chain(theta, take(vertex, order), order, forced, Euclidean())
+        sizes = abs(shift - common) + mean_by(abs(vertex), head) / 4
         return Found(
-            x + shift,
+            x + (shift - common),
             Face(order, head),
             gap=jnp.zeros((), x.dtype),
             steps=jnp.int32(1),
             converged=jnp.array(True),
             state=(),
+            rounding=jnp.finfo(x.dtype).eps * problem.largest(sizes),
+            grain=problem.finest(vertex),
         )

@@ -1,42 +1,23 @@
-"""The simplex needs no sort: one threshold decides it."""
-
-from typing import cast
+"""A simplex with no cap on any element, under the two maps that need no bracket."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core.face import Blocks, Face
-from ..._core.mirrors import Euclidean
-from ..._functions.cardinality import Simplex
-from ..._xla.batching import by_platform, over_rows
+from ..._core.mirrors import Euclidean, Mirror
+from ..._xla.batching import any_row, by_platform, over_rows
 from ..._xla.control import while_loop
-from ..._xla.indexing import iota, unsort
-from ..._xla.sorting import argsort
-from ..base import Row
 
 # Rows this short do not fill a CPU's vectors, so a batch is reduced across them.
 _SHORT_ROW = 32
 
 
-def project_on_simplex(row: Row) -> tuple[Array, Face, Blocks]:
-    """Sparsemax or softmax, scaled to k, with the face and labels for its blocks."""
-    theta, n, mass = row.theta, len(row.theta), cast(Simplex, row.f).k
-    present = jnp.ones(n, bool) if row.mask is None else row.mask
-    scores = jnp.where(present, theta, -jnp.inf)
-    below_top = jnp.where(present, theta - scores.max(), -jnp.inf)
-    if type(row.mirror) is Euclidean:
-        level = _level(below_top, mass)
-        x = jnp.maximum(below_top - level, 0)
-        support = x > 0
-    else:
-        share = jnp.exp(below_top)
-        x, support = mass * share / jnp.maximum(share.sum(), 1), present
-    # The sort is compiled away unless the face is used.
-    order = argsort(scores)
-    face = Face(order, jnp.where(support, 0, unsort(iota(n), order)))
-    leader = jnp.where(support, iota(n), 0).max()
-    size = jnp.where(support, support.sum(dtype=jnp.int32), 1)
-    return x, face, Blocks(jnp.where(support, leader, iota(n)), size)
+def share_out(scores: Array, mass: Array, mirror: Mirror) -> Array:
+    """Sparsemax or softmax, scaled to `mass`. Scores of −inf get nothing."""
+    below_top = scores - scores.max(initial=jnp.finfo(scores.dtype).min / 2)
+    if type(mirror) is Euclidean:
+        return jnp.maximum(below_top - _level(below_top, mass), 0)
+    share = jnp.exp(below_top)
+    return mass * share / jnp.maximum(share.sum(), 1)
 
 
 def _level(values: Array, mass: Array) -> Array:
@@ -54,7 +35,8 @@ def threshold(
 ) -> Array:
     """The τ with Σ weights · max(values − τ, 0) = mass along the first axis.
 
-    Newton's method from below (Michelot's) is exact after a few passes.
+    The sum is convex, so Newton's method from below (Michelot's) is exact after a few
+    passes.
     """
 
     def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -62,7 +44,7 @@ def threshold(
         raised = jnp.maximum(
             level, level_on(values > level[None], values, mass, weights)
         )
-        return raised, (raised > level).any()
+        return raised, any_row(raised > level)
 
     return while_loop(lambda c: c[1], step, (lower_bound, jnp.array(True)))[0]
 
@@ -73,4 +55,6 @@ def level_on(
     """The τ that would be right if `support` were. It is never too high."""
     weight = jnp.where(support, weights, jnp.zeros_like(values)).sum(axis=0)
     total = jnp.where(support, weights * values, 0).sum(axis=0)
-    return jnp.where(weight > 0, (total - mass) / weight, -jnp.inf)
+    return jnp.where(
+        weight > 0, (total - mass) / jnp.where(weight > 0, weight, 1), -jnp.inf
+    )

@@ -2,12 +2,13 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.mirrors import Euclidean
 from ..._functions.coverage import records
-from ..._pooling.split import split_runs
+from ..._pooling.halves import Masses, fit_by_halves
 from ..._xla.control import vary
 from ..._xla.indexing import IN_BOUNDS, iota, sum_by, take
 from ..direct.simplex import level_on, threshold
@@ -30,6 +31,12 @@ class _Columns(Terms):
     def degree(self) -> Array:
         return self.point((self.worth > 0).astype(self.worth.dtype))
 
+    def load(self, flow: Array) -> Array:
+        return self.point(flow)
+
+    def extent(self) -> Array:
+        return self.point(jnp.broadcast_to(self.worth, self.shape))
+
     def _blocks(self, head: Array) -> Array:
         """Each member's block, and n for padding."""
         return jnp.where(self.worth > 0, take(head, self.members), self.n)
@@ -51,7 +58,7 @@ class Simplices(_Columns):
     def descent(self, theta: Array, tier: Array, degree: Array) -> Descent:
         allowed, mass = self._claimants(tier), self.worth.max(0)
         # Each member has its own step, so one of high degree slows no other.
-        load = jnp.maximum(take(degree, self.members), 1)
+        load = take(jnp.where(degree > 0, degree, 1), self.members)
         step, pull = 1 / load, self._pull(theta, allowed)
 
         def descend(flow: Array, x: Array) -> Array:
@@ -105,6 +112,9 @@ class _NonNegative(Euclidean):
     def sensitivity(self, x: Array) -> Array:
         return (x > 0).astype(x.dtype)
 
+    def _lower(self, theta: Array) -> Array:
+        return jnp.maximum(theta, 0)
+
 
 class Ladders(_Columns):
     """The columns of a facility location function.
@@ -118,14 +128,20 @@ class Ladders(_Columns):
         rung = lax.broadcasted_iota(jnp.int32, self.shape, 0)
         block, worth, rung = lax.sort((block, self.worth, rung), 0, num_keys=2)
         opens = (block != jnp.roll(block, 1, 0)) | (block == self.n)
-        forced, vertex = opens.at[0].set(True).T.ravel(), records(worth).T.ravel()
-        place = (rung * self.shape[1] + iota(self.shape[1])[None]).T.ravel()
+        forced, vertex = opens.at[0].set(True), records(worth)
+        place = rung * self.shape[1] + iota(self.shape[1])[None]
         pull, load = take(theta, self.members), take(degree, self.members)
-        step = 1 / jnp.where(self.worth > 0, load, 1).max(axis=0, keepdims=True)
+        load = jnp.where(self.worth > 0, load, 0).max(axis=0, keepdims=True)
+        step = 1 / jnp.where(load > 0, load, 1)
+
+        def fit(theta: Array, vertex: Array, forced: Array) -> Array:
+            return fit_by_halves(
+                Masses(theta, vertex, None, _NonNegative()), forced, (2,)
+            )[0]
 
         def descend(flow: Array, x: Array) -> Array:
             moved = (flow + step * (pull - take(x, self.members))).ravel()
-            fitted = split_runs(take(moved, place), vertex, forced, _NonNegative())[0]
+            fitted = jax.vmap(fit, 1, 1)(take(moved, place), vertex, forced)
             return moved.at[place].set(fitted).reshape(self.shape)
 
         return descend

@@ -46,8 +46,13 @@ class Mover:
     def __init__(self, problem: Problem, terms: Sequence[Terms], theta: Array) -> None:
         self.problem, self.terms, self.theta = problem, terms, theta
         degree = sum((t.degree() for t in terms), jnp.zeros_like(theta))
-        self.descents = [t.descent(theta, problem.tier, degree) for t in terms]
-        self.sweeps = [s for t in terms if (s := t.sweep(theta, problem.tier))]
+        weighted = (self._weighted(theta), problem.tier, self._weighted(degree))
+        self.descents = [t.descent(*weighted) for t in terms]
+        sweeps = [s for t in terms if (s := t.sweep(theta, problem.tier))]
+        self.sweeps = sweeps if problem.weights is None else []
+
+    def _weighted(self, values: Array) -> Array:
+        return values if self.problem.weights is None else self.problem.weights * values
 
     def add_up(self, flows: Flows) -> Array:
         """The point that the flows make."""
@@ -87,7 +92,7 @@ class Mover:
         return end._replace(previous=previous)
 
     def _descend(self, flows: Flows) -> Flows:
-        x = self.add_up(flows)
+        x = self._weighted(self.add_up(flows))
         pairs = zip(self.descents, flows, strict=True)
         return tuple(step(flow, x) for step, flow in pairs)
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..._functions.cut import Cut
+from ..._functions.structures import EdgeSum
 from ..._xla.indexing import iota, sum_by, take
 from .terms import Descent, Terms
 
@@ -11,7 +11,7 @@ from .terms import Descent, Terms
 class Edges(Terms):
     """The edges of a cut. The flow leaves each edge's tail and enters its head."""
 
-    def __init__(self, cut: Cut, factor: Array | float) -> None:
+    def __init__(self, cut: EdgeSum, factor: Array | float) -> None:
         self.n, (self.tails, self.heads) = cut.n, cut.edges.T
         self.high = jnp.where(self.tails == self.heads, 0, factor * cut.capacities)
         self.low = jnp.zeros_like(self.high) if cut.directed else -self.high
@@ -33,12 +33,19 @@ class Edges(Terms):
         open_ = (self.low < self.high).astype(self.low.dtype)
         return self.spread(open_, open_)
 
+    def load(self, flow: Array) -> Array:
+        return self.spread(abs(flow), abs(flow))
+
+    def extent(self) -> Array:
+        return self.load(jnp.maximum(self.high, -self.low))
+
     def descent(self, theta: Array, tier: Array, degree: Array) -> Descent:
         tail, head = self.ends(tier)
         # Between tiers, an infinite pull saturates the edge.
         pull = jnp.where(tail < head, jnp.inf, jnp.subtract(*self.ends(theta)))
         pull = jnp.where(tail > head, -jnp.inf, pull)
-        step = 1 / jnp.maximum(jnp.add(*self.ends(degree)), 1)
+        load = jnp.add(*self.ends(degree))
+        step = 1 / jnp.where(load > 0, load, 1)
 
         def descend(flow: Array, x: Array) -> Array:
             moved = flow + step * (pull - jnp.subtract(*self.ends(x)))
@@ -67,9 +74,9 @@ class GridEdges(Edges):
     carry nothing: they spare the inner loop a test of its index, which doubles its time.
     """
 
-    def __init__(self, cut: Cut, factor: Array | float, stride: int) -> None:
+    def __init__(self, cut: EdgeSum, factor: Array | float, stride: int) -> None:
         super().__init__(cut, factor)
-        self.stride, self.margin = stride, max(cut.strides)
+        self.stride, self.margin = stride, max(cut.strides, default=stride)
         self.shape = (cut.n + stride,)
         gap, upper_end = self.heads - self.tails, jnp.maximum(self.tails, self.heads)
 

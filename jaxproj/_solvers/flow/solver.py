@@ -16,10 +16,13 @@ from ..._xla.control import while_loop
 from ..._xla.graphs import spanning_forest
 from ..._xla.indexing import iota, total_by
 from ..reduction import relaxation as tools
+from ..reduction.capacities import capped
 from ..reduction.components import split_by_links
 from ..reduction.euclidean_solver import EuclideanSolver
 from ..reduction.face_problem import Found, Problem, opens
+from ..reduction.polytope_size import Survey
 from .descent import Flows, Motion, Mover
+from .edges import Edges
 from .splitting import is_sum_of_terms, split_into_terms
 from .terms import Terms
 
@@ -34,8 +37,9 @@ class _Attempt(NamedTuple):
     trigger: Array  # The speed at which the next proof is worth trying.
     point: Array
     order: Array
-    vertex: Array
     relaxed: tools.Relaxed
+    scale: Array  # Of the flows.
+    tolerance: Array
     done: Array
 
 
@@ -49,13 +53,15 @@ class Flow(EuclideanSolver):
 
     Args:
         tol: Stop when the flows add up to this near the relaxed point in every element,
-            relative to the polytope's size. The default follows the dtype.
+            relative to the size of y and x. The default follows the dtype.
         max_steps: The most sweeps and gradient steps. The latter come in pairs, so there
             may be one more. The default grows with n.
     """
 
     tol: float | None = None
     max_steps: int | None = None
+    _takes_any_capacity = True
+    _weight_range = 256.0
 
     def _default_max_steps(self, n: int) -> int:
         return 50_000 + 2000 * math.isqrt(n)
@@ -67,6 +73,15 @@ class Flow(EuclideanSolver):
                 f"Modular, got {type(f).__name__}. Leave `solver` as None."
             )
         return tuple(jnp.zeros(terms.shape, dtype) for terms in split_into_terms(f)[0])
+
+    def _meet(
+        self, f: SetFunction, dtype: np.dtype, state: Flows
+    ) -> tuple[Survey, Flows]:
+        terms, shift = split_into_terms(f)
+        scale = sum(
+            (t.extent() for t in terms), jnp.zeros(f.n, dtype) + abs(shift)
+        ).max()
+        return Survey(scale, 2 * scale, ~jnp.isnan(scale)), state
 
     def _components(self, problem: Problem, face: Face) -> Face:
         links = [terms.links(face.head) for terms in split_into_terms(problem.f)[0]]
@@ -81,62 +96,96 @@ def _iterate(problem: Problem, state: Flows) -> Found:
     terms, shift = split_into_terms(problem.f)
     theta, zeros = problem.theta, jnp.zeros_like(problem.theta)
     mover = Mover(problem, terms, theta - shift)
-    forced, eps = opens(problem.tier), jnp.finfo(theta.dtype).eps
+    forced, info = opens(problem.tier), jnp.finfo(theta.dtype)
 
     def attempt(last: _Attempt) -> _Attempt:
         motion = mover.advance(last.motion, last.trigger)
         point = mover.add_up(motion.flows) + shift
-        order = tools.restricted_order(problem.tier, theta - point)
-        vertex = problem.vertex(order)
-        relaxed = tools.relax(theta, vertex, order, forced, problem.tolerance / 4)
-        point = _routed(problem, terms, motion.flows, point, relaxed)
-        # The order is no finer than the rounding of θ − x.
-        done = ~problem.unsettled(point, relaxed.x, 2 * eps * abs(theta)).any()
-        trigger = motion.speed / _TRIGGER_FACTOR
-        return _Attempt(motion, trigger, point, order, vertex, relaxed, done)
+        loads = (t.load(flow) for t, flow in zip(terms, motion.flows, strict=True))
+        # Tolerances follow the flows, which stay small however large the capacities are.
+        load = problem.largest(sum(loads, zeros + abs(shift)))
+        scale = jnp.where(load > 0, load, info.tiny**0.4)
+        size = problem.largest(jnp.maximum(abs(theta), abs(point)))
+        now = problem._replace(scale=scale).with_tolerance(size, 16 * float(info.eps))
+        # An edge with this much room to spare is in no tight set, whatever its capacity.
+        now = now._replace(f=capped(problem.f, 2 * scale, problem.tier, None))
 
-    flows = jax.tree.map(lambda flow: jnp.where(jnp.isfinite(flow), flow, 0), state)
+        weights = 1 if problem.weights is None else problem.weights
+        order = tools.restricted_order(problem.tier, weights * (theta - point))
+        slack = now.tolerance / 4
+        relaxed = tools.relax(
+            theta, now.vertex(order), order, forced, slack, problem.weights
+        )
+        point = _routed(now, motion.flows, point, relaxed)
+        # The order is no finer than the rounding of θ − x.
+        done = ~now.unsettled(point, relaxed.x, 2 * info.eps * abs(theta)).any()
+        trigger = motion.speed / _TRIGGER_FACTOR
+        return _Attempt(
+            motion, trigger, point, order, relaxed, load, now.tolerance, done
+        )
+
     start = _Attempt(
-        Motion.start(flows, zeros[0]),
+        Motion.start(_usable(state, terms, theta - shift), zeros[0]),
         trigger=_FIRST_TRIGGER * problem.scale / len(theta) ** 0.5,
         point=zeros,
         order=iota(len(theta)),
-        vertex=zeros,
         relaxed=tools.Relaxed(zeros, problem.tier),
+        scale=zeros[0],
+        tolerance=zeros[0],
         done=jnp.array(False),
     )
     end = while_loop(
         lambda last: ~last.done & (last.motion.steps < problem.budget), attempt, start
     )
 
-    pooled = tools.tighten(end.relaxed, end.vertex)
+    face = Face(end.order, end.relaxed.head)
+    # Until the face is proved, it may cut an edge that is infinite.
+    masses = jnp.where(end.done, problem.f._masses(face), end.relaxed.x)
+    pooled = tools.pool(theta, masses, face, problem.weights)
     x = problem.answer(end.point, pooled, end.done)
-    face, gap = Face(end.order, end.relaxed.head), abs(pooled - end.point).max()
-    return Found(x, face, gap, end.motion.steps, end.done, end.motion.flows)
+    apart = jnp.where(end.done, abs(pooled - end.point), 0)
+    gap = jnp.where(end.done, problem.largest(apart), _distance_bound(problem, end))
+    rounding = info.eps * end.scale
+    solved = (end.motion.steps, end.done, end.motion.flows)
+    return Found(x, face, gap, *solved, rounding, end.scale, end.tolerance)
+
+
+def _usable(flows: Flows, terms: list[Terms], theta: Array) -> Flows:
+    """Warm flows, without the circulations that a far larger θ may have left in them."""
+    columns = [t.extent().sum() for t in terms if not isinstance(t, Edges)]
+    most = abs(theta).sum() + sum(columns)
+    return tuple(jnp.where(jnp.isfinite(a), jnp.clip(a, -most, most), 0) for a in flows)
+
+
+def _distance_bound(problem: Problem, end: _Attempt) -> Array:
+    """From the point to the answer, by the duality gap of its levels."""
+    weights = jnp.ones_like(end.point) if problem.weights is None else problem.weights
+    levels = weights * (problem.theta - end.point)
+    terms = levels * (problem.vertex(end.order) - end.point)
+    gap = jnp.nan_to_num(terms.sum(where=problem.active), nan=jnp.inf, posinf=jnp.inf)
+    return jnp.sqrt(2 * jnp.maximum(gap, 0) / weights.min())
 
 
 def _routed(
-    problem: Problem,
-    terms: list[Terms],
-    flows: Flows,
-    point: Array,
-    relaxed: tools.Relaxed,
+    problem: Problem, flows: Flows, point: Array, relaxed: tools.Relaxed
 ) -> Array:
-    """The relaxed point if the flows have room to reach it, and otherwise `point`.
+    """As near to the relaxed point as the flows have room to come, or else `point`.
 
     This proves the answer long before the flows have converged to it. To route what
     they lack along a tree, no link need carry more than half of its block's total.
     """
     lack = relaxed.x - point
+    lack = lack if problem.active is None else jnp.where(problem.active, lack, 0)
     needed = total_by(abs(lack), relaxed.head) / 2
     links = [
         t.slack_links(flow, relaxed.head, needed)
-        for t, flow in zip(terms, flows, strict=True)
+        for t, flow in zip(split_into_terms(problem.f)[0], flows, strict=True)
     ]
     root = spanning_forest(*_joined(links), len(lack))[1]
-    rounding = jnp.finfo(lack.dtype).eps * total_by(abs(point), root)
-    reaches = (abs(total_by(lack, root)) <= problem.tolerance + rounding).all()
-    return jnp.where(reaches, relaxed.x, point)
+    columns = jnp.stack([lack, abs(point), jnp.ones_like(lack)], axis=1)
+    leak, magnitude, size = total_by(columns, root).T
+    reaches = abs(leak) <= problem.tolerance + jnp.finfo(lack.dtype).eps * magnitude
+    return jnp.where(reaches.all(), relaxed.x - leak / size, point)
 
 
 def _joined(links: list[tuple[Array, Array]]) -> tuple[Array, Array]:

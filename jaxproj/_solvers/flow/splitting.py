@@ -7,10 +7,7 @@ import math
 from typing import Any
 
 from ..._functions.base import SetFunction, summands
-from ..._functions.coverage import Coverage, FacilityLocation
-from ..._functions.cut import Cut
-from ..._functions.modular import Modular, shifts
-from ..._xla.indexing import take
+from ..._functions.structures import Additive, ColumnSum, EdgeSum, consists_of, shifts
 from .columns import Ladders, Simplices
 from .edges import Edges, GridEdges
 from .terms import Terms
@@ -18,20 +15,18 @@ from .terms import Terms
 
 def is_sum_of_terms(f: SetFunction) -> bool:
     """Whether `split_into_terms` applies."""
-    kinds = (Cut, Coverage, FacilityLocation, Modular)
-    return all(type(g) in kinds for _, g in summands(f))
+    return consists_of(f, EdgeSum, ColumnSum, Additive)
 
 
 def split_into_terms(f: SetFunction) -> tuple[list[Terms], Any]:
     """The terms of f, and the sum of its modular parts."""
     terms: list[Terms] = []
     for factor, g in summands(f):
-        if isinstance(g, Cut):
+        if isinstance(g, EdgeSum):
             terms += [GridEdges(g, factor, s) for s in g.strides] or [Edges(g, factor)]
-        elif isinstance(g, Coverage):
-            for members, source in g.tables:
-                worth = factor * take(g.weights, source)[None]
-                terms.append(Simplices(g.n, members, worth))
-        elif isinstance(g, FacilityLocation):
-            terms += [Ladders(g.n, members, factor * s) for members, s in g._columns()]
+        elif isinstance(g, ColumnSum):
+            kind = Ladders if g._is_graded else Simplices
+            terms += [
+                kind(g.n, members, factor * worth) for members, worth in g._columns()
+            ]
     return [t for t in terms if math.prod(t.shape)], sum(shifts(f))

@@ -25,10 +25,19 @@ class Terms:
         """(n,) how many of the terms touch each element."""
         raise NotImplementedError
 
+    def load(self, flow: Array) -> Array:
+        """(n,) the sum of the sizes of the flows at each element."""
+        raise NotImplementedError
+
+    def extent(self) -> Array:
+        """(n,) a bound on `load` for any feasible flow."""
+        raise NotImplementedError
+
     def descent(self, theta: Array, tier: Array, degree: Array) -> Descent:
         """A projected gradient step on ½‖x − θ‖², within the face given by `tier`.
 
         Steps are scaled by the total `degree`, so that all terms may move at once.
+        With weights on the squares, θ, x and `degree` are all multiplied by them.
         """
         raise NotImplementedError
 

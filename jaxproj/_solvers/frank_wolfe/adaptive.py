@@ -252,7 +252,8 @@ class AdaptiveAFW(EuclideanSolver):
             answer = (problem.theta, active.point, face)
             history = when(news, History.record, state.history, *answer)
             memory = memory._replace(history=history)
-        return Found(x, face, distance, end.steps, end.done, memory)
+        rounding = problem.rounding(end.vertex, face.head), problem.finest(end.vertex)
+        return Found(x, face, distance, end.steps, end.done, memory, *rounding)
 
     def _relax(self, problem: Problem, it: _Iterate) -> tools.Relaxed:
         slack = jnp.where(opens(it.active.head), 0, problem.tolerance / 4)

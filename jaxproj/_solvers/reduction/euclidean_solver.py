@@ -1,4 +1,4 @@
-"""From a Euclidean solver to every mirror map, mask and scale of y."""
+"""From a Euclidean solver to every mirror map, weight, mask and scale."""
 
 import math
 import numbers
@@ -11,11 +11,10 @@ from jax import Array
 from ..._core.checks import as_size
 from ..._core.face import Blocks, Face
 from ..._core.mirrors import Euclidean, Mirror
-from ..._functions.base import SetFunction
-from ..._pooling import fit_chain
+from ..._functions.base import SetFunction, summands
+from ..._functions.structures import EdgeSum, has_structure, parts
 from ..._xla.control import while_loop
-from ..._xla.indexing import iota, mean_by, take, unsort
-from ..._xla.sorting import argsort
+from ..._xla.indexing import iota, mean_by, take
 from ..base import (
     Fault,
     Outcome,
@@ -24,10 +23,16 @@ from ..base import (
     default_tolerance,
     first_fault,
     misses_domain,
+    promised_accuracy,
 )
+from .capacities import capped, narrowest, widest_cut
 from .components import split_by_greedy
-from .face_problem import Found, Problem, centred, opens
+from .face_problem import Found, Problem, centred
 from .polytope_size import Survey, survey
+from .rounds import project_in_rounds
+
+# Capacities are first lowered to this multiple of the problem's size, and raised by it.
+_HEADROOM = 8
 
 
 class State(NamedTuple):
@@ -37,12 +42,24 @@ class State(NamedTuple):
     inner: Any
 
 
+class Attempt(NamedTuple):
+    """An answer, with what is needed to judge it."""
+
+    found: Found
+    size: Survey
+    limit: Array  # On the capacities that it was found for.
+
+
 class EuclideanSolver(Solver):
     """A solver that itself does only Euclidean projections onto faces."""
 
     tol: float | None = None
     max_steps: int | None = None
     _blocks_are_connected = False
+    _takes_any_capacity = False
+    _weight_range = (
+        1.0  # The widest ratio of `Problem.weights` that it should be given.
+    )
 
     def __post_init__(self) -> None:
         for name in ("tol", "gap_tol"):
@@ -70,80 +87,147 @@ class EuclideanSolver(Solver):
         """`face`, with each block split into its connected components."""
         return split_by_greedy(problem.vertex, face, problem.scale)
 
+    def _on_faces(self, f: SetFunction) -> Solver:
+        return self
+
     def _initial_state(self, f: SetFunction, mirror: Mirror, dtype: np.dtype) -> State:
         return State(jnp.full(f.n, -1, jnp.int32), self._cold_start(f, dtype))
 
     def _solve(self, row: Row, state: State) -> Outcome:
-        dtype, euclidean = row.theta.dtype, type(row.mirror) is Euclidean
-        (scale, reach, sound), inner = self._meet(row.f, dtype, state.inner)
-        eps = float(jnp.finfo(dtype).eps)
-        tolerance = max(self.tol or default_tolerance(dtype), 8 * eps)
-        budget = min(self.max_steps or self._default_max_steps(row.f.n), 2**30)
-        problem = Problem(
-            row.theta,
-            row.f,
-            tier=_masked_last(row.mask, row.f.n),
-            scale=scale,
-            tolerance=tolerance * scale,
-            budget=jnp.where(row.skip | ~sound, 0, jnp.int32(budget)),
-            pivot=row.theta if row.signs_only else None,
-        )
-        if euclidean:
-            found = self._project(centred(problem, reach), inner)
-        else:
-            found = self._project_in_rounds(problem, row, State(state.order, inner))
-        connected = euclidean and self._blocks_are_connected
-        face = found.face if connected else self._components(problem, found.face)
+        found, size, limit = self._find(row, state)
+        problem, face = self._problem(row, limit, size.scale), found.face
+        if not (self._blocks_are_connected and row.is_euclidean):
+            face, found = self._components(problem, face), found._replace(labels=None)
         fault = first_fault(
-            (~sound | ~jnp.isfinite(found.x).all(), Fault.BAD_FUNCTION),
-            (_infeasible(row, found, scale), Fault.INFEASIBLE),
+            *self._faults_of_function(row, found, size),
+            (_infeasible(row, found, size.scale), Fault.INFEASIBLE),
+            (self._is_imprecise(row, problem, found), Fault.IMPRECISE),
             (~found.converged, Fault.MAX_STEPS),
         )
-        blocks, state = Blocks(face.head), State(found.face.order, found.state)
-        return Outcome(found.x, face, blocks, found.gap, found.steps, fault, state)
-
-    def _project_in_rounds(self, problem: Problem, row: Row, state: State) -> Found:
-        """Alternates between the best point for an order, and a better order.
-
-        The point is the answer if it is feasible. If not, its Euclidean projection onto
-        its face sorts the most violated sets first. So the solver never meets the
-        domain's boundary, where the other mirror maps are not smooth.
-        """
-        forced = opens(problem.tier)
-
-        def unfinished(last: Found) -> Array:
-            hopeless = misses_domain(row, last.x, problem.scale) | jnp.isnan(last.gap)
-            spent = last.steps >= problem.budget
-            return ~last.converged & ~spent & ((last.steps == 0) | ~hopeless)
-
-        def step(last: Found) -> Found:
-            order = last.face.order
-            vertex = take(problem.vertex(order), order)
-            x, head, _ = fit_chain(row.theta, vertex, order, forced, row.mirror)
-            budget = problem.budget - last.steps
-            on_face = problem._replace(theta=x, tier=head, budget=budget)
-            test = self._project(on_face, last.state)
-            gap = abs(test.x - x).max()
-            # An inexact solver may never close the gap, but then x stands still.
-            still = (last.steps > 0) & (x == last.x).all()
-            proved = test.converged & ((gap <= problem.tolerance) | still)
-            face = Face(test.face.order, head)
-            steps = last.steps + jnp.maximum(test.steps, 1)
-            return Found(x, face, gap + test.gap, steps, proved, test.state)
-
-        position = unsort(iota(row.f.n), jnp.maximum(state.order, 0))
-        scores = jnp.where(
-            state.order[0] < 0, row.theta, -position.astype(row.theta.dtype)
+        # At y = 0, as networks start, a point that is only rounding is 0.
+        nothing = (row.size == 0) & (problem.largest(abs(found.x)) <= found.rounding)
+        found = found._replace(x=jnp.where(nothing, 0, found.x))
+        labels = take(face.order, face.head) if found.labels is None else found.labels
+        gap, state = found.gap + found.rounding, State(found.face.order, found.state)
+        return Outcome(
+            found.x, lambda: face, Blocks(labels), None, gap, found.steps, fault, state
         )
-        start = Found(
-            jnp.zeros_like(row.theta),
-            Face(argsort(problem.tier, scores), problem.tier),
-            gap=jnp.zeros_like(problem.scale),
-            steps=jnp.int32(0),
-            converged=jnp.array(False),
-            state=state.inner,
+
+    def _faults_of_function(
+        self, row: Row, found: Found, size: Survey
+    ) -> list[tuple[Array, Fault]]:
+        broken = ~jnp.isfinite(found.x)
+        broken = broken if row.mask is None else broken & row.mask
+        return [
+            (_is_unbounded(row), Fault.UNBOUNDED),
+            (~size.sound | broken.any(), Fault.BAD_FUNCTION),
+        ]
+
+    def _is_imprecise(self, row: Row, problem: Problem, found: Found) -> Array:
+        """Whether rounding, and not the tolerance that was asked for, spoils the answer."""
+        error = jnp.where(found.converged, jnp.minimum(found.gap, found.tolerance), 0)
+        # At y = 0, an x of 0 has no size. It is held to the finest detail of f instead.
+        size = jnp.where(row.size > 0, row.size, found.grain)
+        size = jnp.maximum(size, problem.largest(abs(found.x)))
+        allowed = max(promised_accuracy(found.x.dtype), 2 * (self.tol or 0))
+        return error + found.rounding > allowed * size
+
+    def _problem(self, row: Row, limit: Array, scale: Array) -> Problem:
+        dtype, tier, f = row.theta.dtype, row.tiers(), row.f
+        if parts(f, EdgeSum) and (self._lowers_capacities(row) or row.mask is not None):
+            f = capped(f, limit, tier, row.mask)
+        budget = min(self.max_steps or self._default_max_steps(f.n), 2**30)
+        eps = float(jnp.finfo(dtype).eps)
+        return Problem(
+            row.theta,
+            f,
+            tier,
+            scale=scale,
+            tolerance=scale,
+            budget=jnp.where(row.skip | _is_unbounded(row), 0, jnp.int32(budget)),
+            pivot=row.theta if row.signs_only else None,
+            active=row.mask,
+            precision=max(self.tol or default_tolerance(dtype), 8 * eps),
+            accuracy=max(self.tol or 0, promised_accuracy(dtype) / 8),
         )
-        return while_loop(unfinished, step, start)
+
+    def _lowers_capacities(self, row: Row) -> bool:
+        as_they_are = self._takes_any_capacity and row.is_euclidean
+        return bool(parts(row.f, EdgeSum)) and not as_they_are
+
+    def _find(self, row: Row, state: State) -> Attempt:
+        """The answer, by way of ever higher limits on the capacities if they need one."""
+        zero = jnp.zeros((), row.theta.dtype)
+        if not self._lowers_capacities(row):
+            return self._attempt(row, zero + jnp.inf, state, jnp.int32(0))
+
+        def binds(last: Attempt) -> Array:
+            return (
+                widest_cut(row.f, last.found.face.head, row.tiers(), row.mask)
+                > last.limit
+            )
+
+        def step(carry: tuple[Attempt, Array]) -> tuple[Attempt, Array]:
+            last = carry[0].found
+            warm = State(last.face.order, last.state)
+            new = self._attempt(row, _HEADROOM * carry[0].limit, warm, last.steps)
+            found = new.found._replace(
+                converged=new.found.converged & ~binds(new), labels=None
+            )
+            budget = self._problem(row, zero, zero).budget
+            again = binds(new) & (found.steps < budget) & new.size.sound
+            return new._replace(found=found), again
+
+        face, no = Face(state.order, state.order), jnp.array(False)
+        blank = Found(
+            jnp.zeros_like(row.theta), face, zero, jnp.int32(0), no, state.inner
+        )
+        blank = blank.completed(self._problem(row, zero, zero))
+        start = Attempt(blank, Survey(zero, zero, no), _natural_size(row))
+        return while_loop(lambda carry: carry[1], step, (start, ~no))[0]
+
+    def _attempt(self, row: Row, limit: Array, state: State, spent: Array) -> Attempt:
+        problem = self._problem(row, limit, limit)
+        size, inner = self._meet(problem.f, row.theta.dtype, state.inner)
+        budget = jnp.where(size.sound, problem.budget - spent, 0)
+        problem = problem._replace(scale=size.scale, budget=budget)
+
+        def project(problem: Problem, state: Any) -> Found:
+            return self._project(problem, state).completed(problem)
+
+        if row.is_euclidean:
+            found = project(centred(problem.with_tolerance(), size.reach), inner)
+        else:
+            arguments = (problem, row, state.order, inner, self._weight_range)
+            found = project_in_rounds(project, *arguments)
+        return Attempt(found._replace(steps=spent + found.steps), size, limit)
+
+
+def _is_unbounded(row: Row) -> Array:
+    """Whether a mask cuts an infinite capacity, which gives the rest infinite mass."""
+    if row.mask is None or not parts(row.f, EdgeSum):
+        return jnp.array(False)
+    return jnp.isinf(widest_cut(row.f, row.tiers(), None, row.mask))
+
+
+def _natural_size(row: Row) -> Array:
+    """A power of two near the size that x has unless a capacity is larger and binds."""
+    theta, order = row.theta, iota(row.f.n)
+    sizes = [
+        abs(factor * g.marginals(order).astype(theta.dtype))
+        for factor, g in summands(row.f)
+        if not has_structure(g, EdgeSum)
+    ]
+    if type(row.mirror) is Euclidean:
+        shift = jnp.clip(0, theta.min(), theta.max()) if row.weights is None else 0
+        # The stand-ins for infinite scores say nothing of x.
+        huge = abs(theta) > jnp.finfo(theta.dtype).max ** 0.45
+        sizes.append(jnp.where(huge, 0, abs(theta - shift)))
+    size = sum(sizes, jnp.zeros_like(theta))
+    size = (size if row.mask is None else jnp.where(row.mask, size, 0)).max()
+    fallback = jnp.minimum(narrowest(row.f), jnp.where(row.size > 0, row.size, jnp.inf))
+    size = jnp.where(size > 0, size, jnp.where(jnp.isfinite(fallback), fallback, 1))
+    return jnp.exp2(jnp.ceil(jnp.log2(size)))
 
 
 def _infeasible(row: Row, found: Found, scale: Array) -> Array:
@@ -152,7 +236,7 @@ def _infeasible(row: Row, found: Found, scale: Array) -> Array:
         return missed
     # A block whose mass is only rounding lies on the boundary, which is left out.
     mean = mean_by(found.x, found.face.head)
-    rounding = 4 * jnp.finfo(scale.dtype).eps * scale
+    rounding = 4 * found.rounding
     return (
         missed
         | misses_domain(row, mean - rounding, scale)
@@ -166,10 +250,3 @@ def check_tolerance(name: str, value: Any) -> None:
         isinstance(value, numbers.Real) and 0 < float(value) < math.inf
     ):
         raise ValueError(f"`{name}` must be None or a positive number, got {value!r}.")
-
-
-def _masked_last(mask: Array | None, n: int) -> Array:
-    """Restricting f to a set is making that set tight. The rest then need no work."""
-    if mask is None:
-        return jnp.zeros(n, jnp.int32)
-    return jnp.where(mask, 0, n - jnp.cumsum(~mask, dtype=jnp.int32))

@@ -3,14 +3,16 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._core.face import Face
 from ..._functions.base import SetFunction
 from ..._xla.control import when
-from ..._xla.indexing import greatest_by, least_by, take, unsort
+from ..._xla.indexing import greatest_by, least_by, mean_by, take, unsort
 from ..._xla.runs import changes, first_positions
 from ..._xla.sorting import argsort
+from ..base import default_tolerance
 
 
 class Problem(NamedTuple):
@@ -23,6 +25,43 @@ class Problem(NamedTuple):
     tolerance: Array  # Absolute.
     budget: Array  # The steps allowed.
     pivot: Array | None = None  # If given, only the signs of x − pivot matter.
+    active: Array | None = None  # (n,) if given, nobody will read x elsewhere.
+    weights: Array | None = None  # (n,) of the squares, for a solver that takes them.
+    precision: Any = 0.0  # The tolerance that is aimed at, relative to the vertices.
+    accuracy: Any = 0.0  # The one that is needed, relative to θ and x.
+
+    def largest(self, values: Array, least: float = 0.0) -> Array:
+        """The maximum over the active elements."""
+        return values.max(initial=least, where=self.active)
+
+    def finest(self, vertex: Array) -> Array:
+        """The least size of an active entry, other than 0."""
+        least = -self.largest(jnp.where(vertex == 0, -jnp.inf, -abs(vertex)), -jnp.inf)
+        return jnp.where(jnp.isfinite(least), least, 0)
+
+    def wanted(self, size: Array) -> Array:
+        """The tolerance for θ and x of this size, if rounding allowed it."""
+        return self.accuracy * size
+
+    def with_tolerance(
+        self, size: Array | None = None, floor: float | None = None
+    ) -> "Problem":
+        """With the tolerance for θ and x of this size, by default that of θ.
+
+        Where that is far below `scale`, the tolerance follows it down to `floor` · `scale`,
+        under which iterates could not be trusted to meet.
+        """
+        size = self.largest(abs(self.theta)) if size is None else size
+        if floor is None:
+            floor = 2e-11 if size.dtype == np.float64 else default_tolerance(size.dtype)
+        needed = jnp.maximum(self.wanted(size), floor * self.scale)
+        return self._replace(tolerance=jnp.minimum(self.precision * self.scale, needed))
+
+    def rounding(self, vertex: Array, head: Array) -> Array:
+        """How far the rounding of a vertex moves a point that is pooled from it."""
+        return (
+            2 * jnp.finfo(vertex.dtype).eps * self.largest(mean_by(abs(vertex), head))
+        )
 
     def vertex(self, order: Array) -> Array:
         # f may close over arrays that are being differentiated.
@@ -31,6 +70,8 @@ class Problem(NamedTuple):
     def unsettled(self, feasible: Array, relaxed: Array, slack: Any = 0) -> Array:
         """Where a feasible point is still too far from the relaxed one to prove it."""
         difference, tolerance = feasible - relaxed, self.tolerance + slack
+        if self.active is not None:
+            difference = jnp.where(self.active, difference, 0)
         far = abs(difference) > tolerance
         if self.pivot is None:
             return far
@@ -38,16 +79,13 @@ class Problem(NamedTuple):
         level = relaxed - self.pivot
         side = jnp.where(abs(level) > tolerance, jnp.sign(level), 0)
         leak = jnp.where(side < 0, difference, 0).sum()
-        rounding = jnp.finfo(leak.dtype).eps * abs(feasible).sum()
+        rounding = jnp.finfo(leak.dtype).eps * abs(feasible).sum(where=self.active)
         agree = (feasible - self.pivot) * side > tolerance
         return far & ~(agree & (abs(leak) <= self.tolerance + rounding))
 
     def answer(self, feasible: Array, pooled: Array, proved: Array) -> Array:
         """The point to return: the exact one if it is proved, else a feasible one."""
-        if self.pivot is not None:
-            level = abs(pooled - self.pivot) <= self.tolerance
-            pooled = jnp.where(level, self.pivot, feasible)
-        return jnp.where(proved, pooled, feasible)
+        return jnp.where(proved & (self.pivot is None), pooled, feasible)
 
 
 class Found(NamedTuple):
@@ -55,10 +93,24 @@ class Found(NamedTuple):
 
     x: Array
     face: Face
-    gap: Array
+    gap: Array  # A bound on the error of x, if there were no rounding.
     steps: Array
     converged: Array
     state: Any
+    rounding: Any = (
+        None  # A bound on what rounding adds to that. See `Problem.rounding`.
+    )
+    grain: Any = None  # The finest detail of f that was seen. See `Problem.finest`.
+    tolerance: Any = None  # If it was not the problem's.
+    labels: Array | None = None  # (n,) an element of each block, if that needs no sort.
+
+    def completed(self, problem: Problem) -> "Found":
+        """With the problem's own values for what the solver has left out."""
+        eps = jnp.finfo(self.x.dtype).eps
+        usual = (eps * problem.scale, problem.scale, problem.tolerance)
+        given = (self.rounding, self.grain, self.tolerance)
+        a, b, c = (u if g is None else g for u, g in zip(usual, given, strict=True))
+        return self._replace(rounding=a, grain=b, tolerance=c)
 
 
 def opens(head: Array) -> Array:
@@ -73,13 +125,19 @@ def centred(problem: Problem, reach: Array) -> Problem:
     """
     theta, tier = problem.theta, problem.tier
 
-    def cut(tier: Array, theta: Array) -> Array:
+    def cut(both: tuple[Array, Array]) -> tuple[Array, Array]:
+        theta, tier = both
         order = argsort(tier, theta)
         ordered = take(theta, order)
         starts = changes(take(tier, order)) | (jnp.roll(ordered, 1) - ordered > reach)
-        return unsort(first_positions(starts), order)
+        tier = unsort(first_positions(starts), order)
+        return theta - jnp.clip(
+            0, least_by(theta, tier), greatest_by(theta, tier)
+        ), tier
 
-    tier = when(theta.max() - theta.min() > 4 * reach, cut, tier, theta)
     # Taking off the element nearest to 0 is exact where it matters: far from 0.
-    low, high = least_by(theta, tier), greatest_by(theta, tier)
-    return problem._replace(theta=theta - jnp.clip(0, low, high), tier=tier)
+    low, high = -problem.largest(-theta, -jnp.inf), problem.largest(theta, -jnp.inf)
+    wide = high - low > 4 * reach
+    theta -= jnp.where(wide | (low > high), 0, jnp.clip(0, low, high))
+    theta, tier = when(wide, cut, (theta, tier))
+    return problem._replace(theta=theta, tier=tier)

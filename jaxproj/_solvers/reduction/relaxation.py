@@ -8,9 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._core.face import Face
 from ..._core.mirrors import Euclidean
 from ..._pooling import fit_chain
-from ..._xla.indexing import mean_by, size_by, take
+from ..._xla.indexing import mean_by, size_by, take, total_by
 from ..._xla.sorting import argsort
 
 
@@ -27,7 +28,12 @@ class Relaxed(NamedTuple):
 
 
 def relax(
-    theta: Array, vertex: Array, order: Array, forced: Array, slack: Array | float = 0.0
+    theta: Array,
+    vertex: Array,
+    order: Array,
+    forced: Array,
+    slack: Array | float = 0.0,
+    weights: Array | None = None,
 ) -> Relaxed:
     """T5: the nearest point to θ for the best chain that follows `order`.
 
@@ -40,16 +46,33 @@ def relax(
         forced: (n,) a chain that is known to be tight.
         slack: By how much the set before each position may be violated and still not
             join the chain. It stops rounding from opening and closing blocks.
+        weights: (n,) of the squares.
     """
     before = jnp.where(forced, jnp.zeros_like(theta), slack)
     loosened = take(vertex, order) + (jnp.roll(before, -1) - before)
-    return Relaxed(*fit_chain(theta, loosened, order, forced, Euclidean())[:2])
+    levels, compliance = (
+        (theta, None) if weights is None else (weights * theta, 1 / weights)
+    )
+    fit = fit_chain(levels, loosened, order, forced, Euclidean(), compliance=compliance)
+    return Relaxed(*fit[:2])
 
 
 def tighten(relaxed: Relaxed, vertex: Array) -> Array:
     """The relaxed point without its slack: each block gets its exact mass."""
     lack = mean_by(vertex - relaxed.x, relaxed.head)
     return jnp.where(size_by(relaxed.head, jnp.int32) == 1, vertex, relaxed.x + lack)
+
+
+def pool(theta: Array, masses: Array, face: Face, weights: Array | None) -> Array:
+    """The nearest point to θ whose blocks have the sums of `masses`."""
+    share = jnp.ones_like(theta) if weights is None else 1 / weights
+    levels = theta if weights is None else weights * theta
+    # Measured from an element of its block, θ keeps the digits that x needs.
+    x = share * (levels - take(levels, take(face.order, face.head)))
+    for _ in range(2):  # The second pass takes out what a long sum has rounded.
+        lack, whole = total_by(jnp.stack([masses - x, share], axis=1), face.head).T
+        x += lack * (share / whole)
+    return x
 
 
 def relax_on_chain(

@@ -1,0 +1,193 @@
+"""The loss whose gradient is a projection less its target."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from .._core.checks import Values, as_array, as_floats, broadcast, is_concrete
+from .._core.mirrors import Euclidean, Mirror
+from .._functions.base import SetFunction
+from .._projection.arguments import check_elements, map_rows
+from .._projection.derivatives import shares
+from .._projection.door import check_call
+from .._projection.faults import raise_for_fault
+from .._projection.row import Options, Point, solve_row
+from .._solvers.base import Fault, Solver, first_fault
+from .._xla.control import nan_or_zero, tangent_of, vary
+
+_ONE_HOT = "For class labels, pass one-hot rows: `jax.nn.one_hot(labels, n)`."
+
+
+def fenchel_young_loss(
+    scores: Values,
+    target: Values,
+    f: SetFunction,
+    *,
+    mirror: Mirror = Euclidean(),
+    solver: Solver | None = None,
+    axis: int = -1,
+    where: Values | None = None,
+) -> Array:
+    """The convex loss whose gradient in `scores` is their projection less `target`.
+
+    On the simplex it is cross-entropy under `KL`, the entmax loss under `Tsallis`, and
+    the sparsemax loss under the default.
+
+    Args:
+        scores: (..., n) real scores, as for `project(..., dual=True)`.
+        target: (..., n) a point of B(f), often a vertex. A row of zeros, such as
+            `jax.nn.one_hot(-1, n)`, is ignored unless f of all the elements is 0.
+        f: A submodular function.
+        mirror: The mirror map. It must define `potential`.
+        solver: As for `project`.
+        axis: The axis of the elements.
+        where: A mask of the elements that take part.
+
+    Returns:
+        (...) the loss of each row. It is 0 exactly where the projection is `target`.
+
+    Raises:
+        ValueError: If a row of `target` has the wrong sum. Under `jit` its loss is NaN.
+
+    Examples:
+        >>> print(jp.fenchel_young_loss([0.0, 0.0], [1, 0], jp.Simplex(2)))
+        0.25
+    """
+    check_elements("scores", scores, f, axis)
+    point, hinted, options = check_call(
+        scores, f, mirror, where, None, Options(solver, axis=axis)
+    )
+    if not f.n:
+        return point.y.sum(options.axis)
+    rows, like_labels = _check_target(target, point.y.shape, options.axis)
+    loss, fault = _loss(point, rows, hinted, options, ignores=not like_labels)
+    raise_for_fault(fault, f, mirror)
+    if like_labels and rows.shape[options.axis] == as_array("target", target).size:
+        warnings.warn(
+            f"`target` holds {f.n} integers and there are as many rows. It is read as one "
+            f"point that all rows share. {_ONE_HOT}",
+            stacklevel=2,
+        )
+    return loss
+
+
+def _check_target(
+    target: Values, shape: tuple[int, ...], axis: int
+) -> tuple[Array, bool]:
+    """`target` at the scores' shape, and whether it could be one label for each row."""
+    given = as_array("target", target)
+    integers, batch = (
+        jnp.issubdtype(given.dtype, jnp.integer),
+        shape[:axis] + shape[axis + 1 :],
+    )
+    try:
+        rows = broadcast("target", as_floats("target", given), shape)
+    except ValueError as error:
+        raise ValueError(f"{error} {_ONE_HOT}") from None
+    one_entry = shape[axis] > 1 and (
+        given.ndim < len(shape) - axis or given.shape[axis - len(shape)] == 1
+    )
+    if integers and one_entry and not is_concrete(given):
+        raise ValueError(
+            f"`target` has one integer a row, of shape {given.shape}. {_ONE_HOT}"
+        )
+    return rows, integers and shape[axis] > 1 and (one_entry or given.shape == batch)
+
+
+@functools.partial(jax.jit, static_argnames="ignores")
+def _loss(
+    point: Point, target: Array, f: SetFunction, options: Options, ignores: bool
+) -> tuple[Array, Array]:
+    leeway = max(5e-4, float(jnp.finfo(target.dtype).eps))
+
+    def loss_of_row(row: Point, f: SetFunction, target: Array) -> tuple[Array, Array]:
+        outcome, inputs, masses = solve_row(row, f, options)
+        present = jnp.ones(f.n, bool) if row.mask is None else row.mask
+        x, theta = outcome.x, jnp.where(present, row.y, 0)
+        target = jnp.where(present, target.astype(x.dtype), 0)
+        size = (abs(target) + abs(x)).sum() + outcome.gap * f.n / leeway
+        astray = abs((target - x).sum()) > leeway * size
+        ignored = astray & ~target.any() & ignores
+        fault = first_fault(
+            (outcome.fault != int(Fault.NONE), outcome.fault),
+            (astray & ~ignored, Fault.BAD_TARGET),
+        )
+
+        # The loss changes with a block's mass at the rate of the block's level.
+        level = jnp.where(
+            inputs.mirror.sensitivity(x) > 0, _finite(theta), 0
+        ) - row.mirror._slope(x)
+        level = jnp.where(
+            present, outcome.blocks.total(shares(x, outcome.blocks, inputs) * level), 0
+        )
+        arguments = (
+            (x, level, present),
+            (
+                theta,
+                jnp.where(ignored, lax.stop_gradient(x), target),
+                masses,
+                row.mirror,
+            ),
+        )
+        loss = jnp.where(
+            ignored, 0, _at_optimum(*vary(arguments, like=lambda: arguments))
+        )
+        failed = fault != int(Fault.NONE)
+        spoilt = jnp.where(failed, theta, 0).sum() * nan_or_zero(failed, x.dtype)
+        return jnp.where(failed, spoilt, loss), fault
+
+    loss, fault = map_rows(
+        loss_of_row, point, f, options.axis, jnp.moveaxis(target, options.axis, -1)
+    )
+    return loss.astype(point.y.dtype), fault
+
+
+def _finite(theta: Array) -> Array:
+    return jnp.where(jnp.isfinite(theta), theta, 0)
+
+
+@jax.custom_jvp
+def _at_optimum(optimum: tuple[Array, ...], given: tuple[Any, ...]) -> Array:
+    """Σ θ (x − target) + φ(target) − φ(x). x maximises it, so x's own move adds nothing.
+
+    Left to autodiff, that nothing would be a difference of numbers as large as θ.
+    """
+    (x, _, present), (theta, target, _, mirror) = optimum, given
+    # x and the target have one sum, so θ may be measured from where it counts most.
+    origin = theta[jnp.argmax(abs(x - target))]
+    origin = jnp.where(abs(origin) < jnp.finfo(x.dtype).max / 4, origin, 0)
+    linear = jnp.where(x == target, 0, theta - origin) * (x - target)
+    return (linear + _potentials(mirror, x, target, present)).sum()
+
+
+@functools.partial(_at_optimum.defjvp, symbolic_zeros=True)
+def _envelope(
+    primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Array, Array]:
+    ((x, level, present), (theta, *others)), (dtheta, *moves) = primals, tangents[1]
+
+    def rest(target: Array, masses: Array | None, mirror: Mirror) -> Array:
+        terms = _potentials(mirror, x, target, present) - _finite(theta) * target
+        return (terms if masses is None else terms + level * masses).sum()
+
+    value, changes = _at_optimum(*primals), []
+    if not isinstance(dtheta, SymbolicZero):
+        changes.append(((x - others[0]) * dtheta).sum())
+    if not all(isinstance(move, SymbolicZero) for move in jax.tree.leaves(moves)):
+        changes.append(tangent_of(rest, others, moves))
+    return value, sum(changes[1:], changes[0]) if changes else jnp.zeros_like(value)
+
+
+def _potentials(mirror: Mirror, x: Array, target: Array, present: Array) -> Array:
+    def potential(point: Array) -> Array:
+        # At the boundary the slope may be infinite, but the point cannot move.
+        inside, safe = mirror._interior(point)
+        edge = mirror.potential(lax.stop_gradient(jnp.where(present, point, safe)))
+        return jnp.where(inside, mirror.potential(safe), edge)
+
+    return jnp.where(present, potential(target) - potential(x), 0)

@@ -1,0 +1,89 @@
+"""The operators' own polytopes, in the forms that need the least work."""
+
+import dataclasses
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from .._core.checks import default_float
+from .._functions.base import SetFunction
+from .._functions.cardinality import Simplex, unit_share
+from .._functions.structures import Box, Boxed, Grouped, Symmetric
+from .._xla.indexing import iota
+from .._xla.runs import Runs, changes, first_positions
+from .rows import Rows
+
+
+def rankings(row: Rows) -> SetFunction:
+    """The permutahedron of the unmasked elements of each segment."""
+    n = len(row.values)
+    if row.segments is not None:
+        return _RanksInGroups(n, _groups(row, row.segments))
+    return _Ranks(n, None if row.mask is None else row.mask.sum(dtype=jnp.int32))
+
+
+def choices(row: Rows, k: Array | None = None) -> SetFunction:
+    """The simplex of k elements from each segment, or of one."""
+    n = len(row.values)
+    if row.segments is not None:
+        k = jnp.ones((), row.values.dtype) if k is None else k
+        return _ChoicesInGroups(n, _groups(row, row.segments), k)
+    return _OneChoice(n) if k is None else Simplex(n, k)
+
+
+def _groups(row: Rows, segments: Array) -> Array:
+    last = jnp.iinfo(jnp.int32).max
+    return segments if row.mask is None else jnp.where(row.mask, segments, last)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Ranks(Symmetric):
+    """Restricted to any `count` elements, this is their permutahedron."""
+
+    n: int
+    count: Array | None
+    _is_constant = True
+
+    def _descending(self, dtype: DTypeLike) -> Array:
+        count = self.n if self.count is None else self.count.astype(dtype)
+        return count - jnp.arange(self.n, dtype=dtype)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _RanksInGroups(Grouped):
+    n: int
+    groups: Array
+    _is_constant = True
+
+    def _in_groups(self, groups: Array) -> Array:
+        return (Runs.of(changes(groups)).last + 1 - iota(self.n)).astype(
+            default_float()
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _OneChoice(Boxed):
+    """`Simplex(n)`, of which it is known when tracing that no cap can bind."""
+
+    n: int
+    _is_constant = True
+
+    def _box(self) -> Box:
+        return Box(0.0, math.inf, 1.0)
+
+    def marginals(self, order: Array) -> Array:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return (iota(self.n) == order[0]).astype(default_float())
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _ChoicesInGroups(Grouped):
+    n: int
+    groups: Array
+    k: Array
+    array_domains = {"k": "count"}
+
+    def _in_groups(self, groups: Array) -> Array:
+        earlier = iota(self.n) - first_positions(changes(groups))
+        return unit_share(self.k - earlier.astype(self.k.dtype))

@@ -1,0 +1,133 @@
+"""The search for a block's level: Newton's method, kept inside a bracket.
+
+Mass falls as the level γ rises. Every array holds one search in each entry.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._xla.batching import any_row
+from .._xla.control import while_loop
+
+T = TypeVar("T")
+
+
+def furthest(like: Array) -> Array:
+    """The level that stands for infinity. No difference of two levels overflows."""
+    return jnp.full_like(like, 0.45 * float(jnp.finfo(like.dtype).max))
+
+
+class Level(NamedTuple):
+    """γ as the sum of two floats, so that θ − γ keeps its digits when θ is large."""
+
+    coarse: Array
+    fine: Array
+
+    @staticmethod
+    def of(a: Array, b: Array) -> "Level":
+        """a + b, without rounding."""
+        total = a + b
+        from_b = total - a
+        return Level(total, (a - (total - from_b)) + (b - from_b))
+
+    def raised(self, move: Array) -> "Level":
+        return Level.of(self.coarse, self.fine + move)
+
+    def above(self, other: "Level") -> Array:
+        return (self.coarse - other.coarse) + (self.fine - other.fine)
+
+    def below(self, theta: Array) -> Array:
+        """θ − γ."""
+        return (theta - self.coarse) - self.fine
+
+
+class Trial(NamedTuple):
+    """What one evaluation says."""
+
+    surplus: Array  # Has the sign of the excess mass, and is about linear in γ.
+    slope: Array  # How fast the surplus falls as γ rises.
+    error: Array  # The excess mass, in units of its own rounding.
+
+
+class Search(NamedTuple):
+    """A level that is known to be wrong, and the move from it to the next trial.
+
+    A CPU computes each field of a loop's carry by itself, from the start. So only
+    `move` takes any thought, and the others follow from the last one.
+    """
+
+    level: Level
+    move: Array  # 0 once `level` is right.
+    room: Array  # How far the right level may be, in the direction of `move`.
+
+    @property
+    def next_level(self) -> Level:
+        return self.level.raised(self.move)
+
+    def overshot(self, trial: Trial) -> Array:
+        """Whether the right level is between this one and the next."""
+        return trial.surplus * jnp.sign(self.move) <= 0
+
+    def after(
+        self, trial: Trial, unit: Array | float = 1.0, share: Array | float = 0.5
+    ) -> "Search":
+        """The search after a trial of `next_level`.
+
+        Where Newton's step fails, it goes this `share` of the way to the bracket's other
+        end. A bracket that is wide beside `unit` is halved in the logarithm.
+        """
+        level, last, eps = (
+            self.next_level,
+            abs(self.move),
+            jnp.finfo(self.move.dtype).eps,
+        )
+        room = jnp.where(self.overshot(trial), last, self.room - last + eps * self.room)
+        guided = (trial.slope > 0) & (trial.slope < jnp.inf)
+        newton = abs(trial.surplus) / jnp.where(guided, trial.slope, 1)
+        # Steps that do not shrink must grow, or they could crawl down a tail for ever.
+        shrinks = guided & (newton < 0.75 * last)
+        bold = jnp.where(shrinks, newton, jnp.maximum(newton, 2 * last))
+        sign = jnp.where(trial.surplus > 0, 1, -jnp.ones_like(room))
+        # Once the coarse part is pinned down, the fine one is bisected in its turn.
+        start = jnp.where(room > 4 * eps * abs(level.coarse), level.coarse, level.fine)
+        safe = _bisection(sign * start, room, unit, share)
+        move = sign * jnp.where(guided & (bold < room), bold, safe)
+        # Near the rounding, a step that does not shrink is rounding too. Further from it,
+        # so is one that leaps far over a bracket that bisection has closed.
+        limit = jnp.where(shrinks, 4, jnp.where(guided & (newton > 8 * room), 1024, 16))
+        settled = trial.error <= limit
+        return Search(level, jnp.where(settled, 0, move), room)
+
+
+def _bisection(start: Array, room: Array, unit: Any, share: Any) -> Array:
+    end = start + room
+    small = jnp.minimum(abs(start), abs(end)) + unit
+    large = jnp.maximum(abs(start), abs(end)) + unit
+    size = jnp.sqrt(large) * (
+        jnp.where((start > 0) == (end > 0), small, unit) * lax.rsqrt(small)
+    )
+    middle = jnp.where(start + end > 0, size - unit, unit - size)
+    return jnp.where(
+        large > 32 * small, jnp.minimum(middle - start, room), share * room
+    )
+
+
+def run_search(step: Callable[[T], T], start: T, search: Callable[[T], Search]) -> T:
+    """Repeats `step` until every search in the carry has ended."""
+    # Bisection pins both floats down in about twice as many steps as one has bits.
+    limit = 6 * jnp.finfo(search(start).move.dtype).bits
+
+    def unfinished(carry: tuple[Array, T]) -> Array:
+        return (carry[0] < limit) & any_row(search(carry[1]).move != 0)
+
+    begin = (jnp.int32(0), start)
+    return while_loop(unfinished, lambda c: (c[0] + 1, step(c[1])), begin)[1]
+
+
+def in_roundings(excess: Array, magnitude: Array) -> Array:
+    """`excess`, in units of the rounding of a sum whose terms add up to `magnitude`."""
+    info = jnp.finfo(excess.dtype)
+    return abs(excess) / jnp.maximum(info.eps * magnitude, info.tiny)

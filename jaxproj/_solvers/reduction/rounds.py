@@ -1,0 +1,110 @@
+"""Any mirror map and any weights, from a few rounds of Euclidean projections.
+
+Each round takes the best point for an order. That point is the answer if it is feasible.
+If not, its Euclidean projection onto its face sorts the most violated sets first, which
+gives a better order. So no solver meets the domain's boundary, where the other mirror
+maps are not smooth, nor the weights' whole range.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._core.face import Face
+from ..._core.mirrors import Euclidean
+from ..._pooling import fit_chain
+from ..._xla.control import where_tree, while_loop
+from ..._xla.indexing import iota, take, unsort
+from ..._xla.sorting import argsort
+from ..base import Row, misses_domain
+from .face_problem import Found, Problem, opens
+
+
+def project_in_rounds(
+    project: Callable[[Problem, Any], Found],
+    problem: Problem,
+    row: Row,
+    order: Array,
+    state: Any,
+    weight_range: float,
+) -> Found:
+    """Solves `row` on the tiers of `problem`.
+
+    Args:
+        project: The Euclidean solver.
+        problem: Its settings. Its θ is not read.
+        row: θ, the map and the weights.
+        order: The last answer's, or −1s.
+        state: The Euclidean solver's.
+        weight_range: The widest ratio of weights that `project` takes by itself.
+    """
+    forced, (levels, compliance) = opens(problem.tier), row.levels()
+    opening = (
+        weight_range > 1 and row.weights is not None and type(row.mirror) is Euclidean
+    )
+
+    def unfinished(last: Found) -> Array:
+        hopeless = misses_domain(row, last.x, problem.scale) | jnp.isnan(last.gap)
+        spent = last.steps >= problem.budget
+        return ~last.converged & ~spent & ((last.steps == 0) | ~hopeless)
+
+    def step(last: Found) -> Found:
+        order, first = last.face.order, last.steps == 0
+        vertex = take(problem.vertex(order), order)
+        x, head, _ = fit_chain(
+            levels, vertex, order, forced, row.mirror, compliance=compliance
+        )
+        on_face = problem._replace(
+            theta=x, tier=head, budget=problem.budget - last.steps
+        )
+        on_face = on_face.with_tolerance()
+        if opening:  # The first round takes the problem itself, with milder weights.
+            mild, whole = _milder(row, problem, weight_range)
+            own = (row.theta, problem.tier, mild)
+            theta, tier, weights = where_tree(first, own, (x, head, jnp.ones_like(x)))
+            on_face = on_face._replace(theta=theta, tier=tier, weights=weights)
+        test = project(on_face, last.state)
+
+        gap = problem.largest(abs(test.x - x))
+        # An inexact solver may never close the gap, but then x stands still.
+        still = ~first & (x == last.x).all()
+        near = gap <= test.tolerance + test.rounding
+        steps = last.steps + jnp.maximum(test.steps, 1)
+        found = test._replace(
+            x=x,
+            face=Face(test.face.order, head),
+            gap=gap + test.gap,
+            steps=steps,
+            converged=test.converged & (near | still),
+            labels=None,
+        )
+        if not opening:
+            return found
+        # With weights, θ cannot be centred, and a huge one drowns x.
+        precise = problem.largest(abs(row.theta)) < 1e3 * problem.largest(abs(test.x))
+        done = test.converged & whole & precise  # pyright: ignore[reportPossiblyUnboundVariable]
+        direct = test._replace(steps=steps, converged=done, labels=None)
+        return where_tree(first, direct, found)
+
+    position = unsort(iota(len(order)), jnp.maximum(order, 0))
+    scores = jnp.where(order[0] < 0, levels, -position.astype(levels.dtype))
+    zero = jnp.zeros_like(problem.scale)
+    face = Face(argsort(problem.tier, scores), problem.tier)
+    start = Found(
+        jnp.zeros_like(levels), face, zero, jnp.int32(0), jnp.array(False), state
+    )
+    return while_loop(unfinished, step, start.completed(problem))
+
+
+def _milder(row: Row, problem: Problem, weight_range: float) -> tuple[Array, Array]:
+    """The weights, clipped to this range, and whether that has left them as they were."""
+    assert row.weights is not None
+    logs = jnp.log(row.weights)
+    high, low = problem.largest(logs, -jnp.inf), -problem.largest(-logs, 0)
+    half = jnp.log(weight_range) / 2
+    whole = high - low <= 2 * half
+    centre = jnp.clip(logs.mean(), jnp.minimum(low + half, high), high - half)
+    clipped = jnp.exp(jnp.clip(logs, centre - half, centre + half))
+    return jnp.where(whole, row.weights, clipped), whole
