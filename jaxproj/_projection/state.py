@@ -4,6 +4,7 @@ Orbax without a target gives nested dicts and lists for named tuples, and Flax g
 mappings sorted by key. Only the names survive both, so arrays are matched by name.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -29,11 +30,11 @@ def fits(state: Any, cold: Any) -> bool:
     return not _difference(_paired(state, cold), by_name(cold))
 
 
-def by_name(tree: Any) -> dict[Path, Any]:
+def by_name(tree: Any, is_leaf: Callable[[Any], bool] | None = None) -> dict[Path, Any]:
     """Each leaf under its path, whatever the kinds of container on the way."""
     return {
         tuple(jax.tree_util.keystr((key,), simple=True) for key in path): leaf
-        for path, leaf in jax.tree.leaves_with_path(tree)
+        for path, leaf in jax.tree.leaves_with_path(tree, is_leaf)
     }
 
 

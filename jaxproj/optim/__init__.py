@@ -1,5 +1,7 @@
 """Optax transformations that keep parameters on base polytopes."""
 
+import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -7,32 +9,28 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from .._core.checks import working_dtype
 from .._core.mirrors import Euclidean, Mirror
-from .._core.solution import Status
-from .._functions.base import SetFunction
-from .._projection.door import check_function, check_mirror, init_state
-from .._projection.mirror_step import mirror_step
+from .._projection.state import by_name
 from .._solvers.base import Solver
+from ._metric import averaged_points, check_readable, read_metric
+from ._projector import ProjectionState, Projector, Step, require
+from ._schedule_free import average_again
+from ._trees import in_layout_of, is_placeholder, polytopes, replaced, subtree
 
-__all__ = ["ProjectionState", "mirror_descent", "project_updates"]
+__all__ = [
+    "ProjectedState",
+    "ProjectionState",
+    "mirror_descent",
+    "project_updates",
+    "projected",
+]
 
 
-class ProjectionState(NamedTuple):
-    """The state of both transformations.
+class ProjectedState(NamedTuple):
+    """The state of `projected`: the fields of `ProjectionState`, and `inner_state`.
 
-    All fields but the counters are trees like the parameters, with None for leaves
-    that have no polytope.
-
-    Attributes:
-        count: The number of updates so far.
-        failures: The number of rows, over all updates, whose projection failed.
-        status: Each row's `Status` in the last update. A failed row was not moved.
-        steps: Each row's solver steps in the last update.
-        dual: ∇φ of the parameters, which does not underflow as they do.
-        expected: The parameters to which `dual` belongs. Where the actual ones differ,
-            they have been changed from outside, and they win.
-        warm_start: The solver's state.
+    Fields of the wrapped optimiser's state can be read from this one too. So
+    `state.hyperparams` and `optax.contrib.schedule_free_eval_params` work as usual.
     """
 
     count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
@@ -42,74 +40,132 @@ class ProjectionState(NamedTuple):
     dual: Any
     expected: Any
     warm_start: Any
+    inner_state: Any
+
+    def __getattr__(self, name: str) -> Any:
+        if name in getattr(self.inner_state, "_fields", ()):
+            return getattr(self.inner_state, name)
+        raise AttributeError(f"ProjectedState has no attribute {name!r}.")
 
 
-class _Leaf(NamedTuple):
-    status: Any = None
-    steps: Any = None
-    dual: Any = None
-    expected: Any = None
-    warm_start: Any = None
+def projected(
+    optimiser: optax.GradientTransformation,
+    f: Any,
+    *,
+    mirror: Mirror = Euclidean(),
+    solver: Solver | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Wraps an optimiser, so that it minimises over B(f).
+
+    Each step is projected in the metric of the optimiser's own preconditioner, such as
+    √v̂ + ε for Adam. Only then is the constrained optimum a fixed point.
+
+    It serves sgd, adam, adamw, nadam, amsgrad, adabelief, rmsprop, adagrad, their close
+    relatives and the schedule-free optimisers. They may be inside `chain` with clipping
+    and schedules, `inject_hyperparams`, `multi_transform` or `MultiSteps`.
+
+    Args:
+        optimiser: The whole optimiser, with its learning rate.
+        f: A set function, or a tree of them that is a prefix of the parameters, with
+            None for parameters to leave alone. The last axis of a leaf holds the
+            elements, and the others are batch axes. A plain dict serves for Flax's
+            parameters.
+        mirror: The mirror map. Steps are taken in its dual: under KL they multiply.
+        solver: As for `project`. Each update starts warm from the one before.
+
+    Raises:
+        ValueError: From `init`, for an optimiser with no known metric, such as lion.
+
+    Examples:
+        >>> optimiser = projected(optax.adam(0.1), jp.Simplex(3))
+        >>> params = jnp.full(3, 1 / 3)
+        >>> state = optimiser.init(params)
+        >>> for _ in range(20):
+        ...     gradient = jnp.array([1.0, 2.0, 3.0])
+        ...     updates, state = optimiser.update(gradient, state, params)
+        ...     params = optax.apply_updates(params, updates)
+        >>> print(params.round(3))
+        [1. 0. 0.]
+    """
+    if not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
+        raise TypeError(
+            f"`optimiser` must be one such as `optax.adam(0.1)`, got {optimiser!r}."
+        )
+    projector = Projector(f, mirror, solver)
+    inner = optimiser
+    if isinstance(inner, optax.GradientTransformation):
+        inner = optax.with_extra_args_support(inner)
+
+    def init(params: Any) -> ProjectedState:
+        state = inner.init(params)
+        if not is_placeholder(params):
+            check_readable(inner.update, state, params, polytopes(f, params))
+        return ProjectedState(*projector.init(params), state)
+
+    def update(
+        updates: Any, state: Any, params: Any = None, **extra_args: Any
+    ) -> tuple[Any, ProjectedState]:
+        require(params)
+        old = subtree(state, ("inner_state",))
+        if isinstance(state, Mapping):  # From a checkpoint that kept only the names.
+            old = in_layout_of(old, jax.eval_shape(inner.init, params))
+        step = functools.partial(inner.update, **extra_args)
+        free, new = step(updates, old, params)
+
+        starts, moves = by_name(params), by_name(free)
+        paths = [path for path in polytopes(f, params) if path in moves]
+        ends = averaged_points(new)
+        for path, z in averaged_points(old).items():
+            starts[path], moves[path] = z, ends[path] - z
+        weights = read_metric(step, updates, old, new, params, paths)
+        steps = {path: Step(starts[path], moves[path], weights[path]) for path in paths}
+
+        moves, projection = projector.project(steps, state, params)
+        moves, new = average_again(moves, old, new, params)
+        return replaced(free, moves), ProjectedState(*projection, new)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
 
 
 def project_updates(
     f: Any, *, mirror: Mirror = Euclidean(), solver: Solver | None = None
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     """Changes updates so that the parameters land on B(f). Chain it last.
+
+    Prefer `projected`, which serves more optimisers. This one suits only those that
+    scale all elements alike, such as `optax.sgd` with or without momentum. Adam, RMSProp
+    and Adagrad scale each element's step to a similar size, and a plain projection then
+    undoes it: the parameters stay feasible, but stall short of the optimum.
 
     The new parameters are the projection of ∇φ(params) + updates. Under the Euclidean
     map that is the projection of `params + updates`; under KL, updates multiply.
 
     Args:
-        f: A set function, or a tree of them that is a prefix of the parameters, with
-            None for parameters to leave alone. The last axis of a leaf holds the
-            elements, and the others are batch axes.
+        f: As for `projected`.
         mirror: The mirror map.
         solver: As for `project`. Each update starts warm from the one before.
 
     Examples:
-        >>> optimiser = optax.chain(optax.adam(0.1), project_updates(jp.Simplex(2)))
+        >>> optimiser = optax.chain(optax.sgd(0.1), project_updates(jp.Simplex(2)))
         >>> params = jnp.array([0.5, 0.5])
         >>> state = optimiser.init(params)
         >>> updates, state = optimiser.update(jnp.array([1.0, -1.0]), state, params)
         >>> print(optax.apply_updates(params, updates).round(3))
         [0.4 0.6]
     """
-    check_mirror(mirror)
-    for function in jax.tree.leaves(f, is_leaf=_is_function):
-        check_function(function)
-
-    def init(params: Any) -> ProjectionState:
-        leaves, tree = jax.tree.flatten(params)
-        pairs = zip(_one_for_each_leaf(f, params), leaves, strict=True)
-        started = [
-            _Leaf() if g is None else _start(p, g, mirror, solver) for g, p in pairs
-        ]
-        return ProjectionState(jnp.int32(0), jnp.int32(0), *_as_trees(tree, started))
+    projector = Projector(f, mirror, solver)
 
     def update(
-        updates: Any, state: Any, params: Any = None
+        updates: Any, state: Any, params: Any = None, **extra_args: Any
     ) -> tuple[Any, ProjectionState]:
-        if params is None:
-            raise ValueError(
-                "`params` is needed to project: call `update(updates, state, params)`."
-            )
-        leaves, tree = jax.tree.flatten(params)
-        functions = _one_for_each_leaf(f, params)
-        moves, kept = tree.flatten_up_to(updates), _as_leaves(tree, state)
-        failures = state.failures
-        for i, g in enumerate(functions):
-            if g is not None:
-                moves[i], kept[i] = _advance(
-                    leaves[i], moves[i], kept[i], g, mirror, solver
-                )
-                failed = kept[i].status != int(Status.OK)
-                failures = failures + failed.sum(dtype=jnp.int32)
-        count = jnp.asarray(optax.safe_increment(state.count))
-        state = ProjectionState(count, failures, *_as_trees(tree, kept))
-        return tree.unflatten(moves), state
+        require(params)
+        starts, moves = by_name(params), by_name(updates)
+        paths = [path for path in polytopes(f, params) if path in moves]
+        steps = {path: Step(starts[path], moves[path]) for path in paths}
+        moves, state = projector.project(steps, state, params)
+        return replaced(updates, moves), state
 
-    return optax.GradientTransformation(init, update)  # pyright: ignore[reportArgumentType]
+    return optax.GradientTransformationExtraArgs(projector.init, update)  # pyright: ignore[reportArgumentType]
 
 
 def mirror_descent(
@@ -118,91 +174,26 @@ def mirror_descent(
     *,
     mirror: Mirror = Euclidean(),
     solver: Solver | None = None,
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     """Mirror descent: projected SGD by default, and exponentiated gradient under KL.
 
-    A set function is callable, so `optax.inject_hyperparams` takes it for a schedule
-    unless it is given `static_args=("f",)`.
+    A set function is callable, so `optax.inject_hyperparams` takes it for a schedule.
+    Write `optax.inject_hyperparams(mirror_descent, static_args=("f",))`.
 
     Args:
         learning_rate: A number or an optax schedule.
-        f: As for `project_updates`. Parameters with None get plain SGD.
+        f: As for `projected`. Parameters with None get plain SGD.
         mirror: The mirror map.
         solver: As for `project`.
     """
     projection = project_updates(f, mirror=mirror, solver=solver)
 
-    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
-        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
+    def update(
+        updates: Any, state: Any, params: Any = None, **extra_args: Any
+    ) -> tuple[Any, Any]:
+        count = subtree(state, ("count",))
+        rate = learning_rate(count) if callable(learning_rate) else learning_rate
         moves = jax.tree.map(lambda g: -jnp.asarray(rate, g.dtype) * g, updates)
         return projection.update(moves, state, params)
 
-    return optax.GradientTransformation(projection.init, update)
-
-
-def _is_function(node: Any) -> bool:
-    return isinstance(node, SetFunction)
-
-
-def _one_for_each_leaf(f: Any, params: Any) -> list[SetFunction | None]:
-    functions, prefix = jax.tree.flatten(
-        f, lambda node: node is None or _is_function(node)
-    )
-    try:
-        subtrees = prefix.flatten_up_to(params)
-    except ValueError as error:
-        raise ValueError(
-            f"`f` must be one set function, or a tree of them shaped like `params`: {error}"
-        ) from None
-    pairs = zip(functions, subtrees, strict=True)
-    return [g for g, subtree in pairs for _ in jax.tree.leaves(subtree)]
-
-
-def _as_trees(tree: Any, leaves: list[_Leaf]) -> list[Any]:
-    """For each field of `_Leaf`, a tree like the parameters."""
-    fields = range(len(_Leaf._fields))
-    return [tree.unflatten([leaf[i] for leaf in leaves]) for i in fields]
-
-
-def _as_leaves(tree: Any, state: ProjectionState) -> list[_Leaf]:
-    """The inverse of `_as_trees`."""
-    fields = [tree.flatten_up_to(getattr(state, name)) for name in _Leaf._fields]
-    return [_Leaf(*leaf) for leaf in zip(*fields, strict=True)]
-
-
-def _start(params: Any, f: SetFunction, mirror: Mirror, solver: Solver | None) -> _Leaf:
-    params = jnp.array(params)  # A copy, so that both may be donated.
-    if params.shape[-1:] != (f.n,):
-        raise ValueError(
-            f"A leaf of `params` has shape {params.shape}, but its polytope needs a last "
-            f"axis of f.n = {f.n}. Give `f` as a tree, with None for other leaves."
-        )
-    dual = _to_dual(params, mirror)
-    status, steps = (jnp.zeros(params.shape[:-1], jnp.int32) for _ in range(2))
-    warm_start = init_state(dual, f, mirror=mirror, solver=solver)
-    return _Leaf(status, steps, dual, params, warm_start)
-
-
-def _to_dual(params: Array, mirror: Mirror) -> Array:
-    wide = params.astype(working_dtype(params.dtype))
-    invalid = mirror._outside(wide) | jnp.isnan(wide)
-    return jnp.where(invalid, jnp.nan, mirror._lift(wide))
-
-
-@jax.jit
-def _advance(
-    params: Array,
-    move: Array,
-    leaf: _Leaf,
-    f: SetFunction,
-    mirror: Mirror,
-    solver: Solver | None,
-) -> tuple[Array, _Leaf]:
-    dual = jnp.where(params == leaf.expected, leaf.dual, _to_dual(params, mirror))
-    theta = dual + move.astype(dual.dtype)
-    solution, new = mirror_step(theta, f, mirror, solver, leaf.warm_start)
-    ok = (solution.status == int(Status.OK))[..., None]
-    move = jnp.where(ok, solution.x.astype(params.dtype) - params, 0)
-    dual = jnp.where(ok, new, dual)
-    leaf = _Leaf(solution.status, solution.steps, dual, params + move, solution.state)
-    return move, leaf
+    return optax.GradientTransformationExtraArgs(projection.init, update)

@@ -1,0 +1,255 @@
+"""Reading an optimiser's preconditioner: by how much it scales each element's gradient.
+
+The state does not tell, because ε, the decay rates and whatever else is in a chain live
+in closures. So the optimiser is asked. With its momentum emptied and its second moments
+held as they are, its answer to a gradient is that gradient, preconditioned.
+"""
+
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from .._core.checks import working_dtype
+from .._projection.state import Path, by_name
+from ._trees import replaced, spelled
+
+Update = Callable[[Any, Any, Any], tuple[Any, Any]]
+
+# Second moments that no gradient can change. Their square roots fit float32 with room.
+_SATURATED = 2.0**80
+# The most by which weights may differ within a row.
+_WIDEST_RATIO = 1e12
+
+
+class _Roles(NamedTuple):
+    """The fields of one of optax's states that hold an entry for each element."""
+
+    momentum: tuple[str, ...] = ()  # They add to the step.
+    moments: tuple[str, ...] = ()  # They scale it, and this gradient changes them.
+    centres: tuple[str, ...] = ()  # Likewise, but they are subtracted from a moment.
+    history: tuple[str, ...] = ()  # They scale it as they were before this gradient.
+
+
+_KNOWN = {
+    "ApplyEvery": _Roles(("grad_acc",)),
+    "EmaState": _Roles(("ema",)),
+    "InjectStatefulHyperparamsState": _Roles(history=("hyperparams",)),
+    "MultiStepsState": _Roles(("acc_grads",)),
+    "ScaleByAdaDeltaState": _Roles((), ("e_g",), history=("e_x",)),
+    "ScaleByAdamState": _Roles(("mu",), ("nu",)),
+    "ScaleByAmsgradState": _Roles(("mu",), ("nu", "nu_max")),
+    "ScaleByBeliefState": _Roles(("mu",), ("nu",)),
+    "ScaleByRStdDevState": _Roles((), ("nu",), ("mu",)),
+    "ScaleByRStdDevWithCountState": _Roles((), ("nu",), ("mu",)),
+    "ScaleByRmsState": _Roles((), ("nu",)),
+    "ScaleByRmsWithCountState": _Roles((), ("nu",)),
+    "ScaleByRssState": _Roles((), ("sum_of_squares",)),
+    "ScheduleFreeState": _Roles(("z",)),
+    "TraceState": _Roles(("trace",)),
+}
+# These hold nothing for each element, but their step is not a scaled gradient.
+_OUTSIDE_ONLY = (
+    "AddNoiseState",
+    "DifferentiallyPrivateAggregateState",
+    "LookaheadState",
+)
+_CURE = (
+    "Use sgd, adam, adamw, nadam, amsgrad, adabelief, rmsprop, adagrad or a "
+    "schedule-free optimiser for the constrained parameters; `optax.multi_transform` "
+    "can keep this one for the others"
+)
+
+
+def states(tree: Any, prefix: Path = ()) -> Iterator[tuple[Path, Any]]:
+    """Each named state inside an optimiser's state, with its path."""
+    for path, node in by_name(tree, _is_state).items():
+        if _is_state(node):
+            yield prefix + path, node
+            known = sum(_KNOWN.get(type(node).__name__, ()), ())
+            for name in node._fields:
+                if name not in known:
+                    yield from states(getattr(node, name), (*prefix, *path, name))
+
+
+def check_readable(
+    update: Update, state: Any, params: Any, constrained: Collection[Path]
+) -> None:
+    """Refuses an optimiser whose step is not a gradient scaled element by element."""
+    for _, node in states(state):
+        kind = type(node).__name__
+        if kind in _OUTSIDE_ONLY:
+            raise ValueError(
+                f"`projected` cannot read the metric of an optimiser with {kind}. Apply "
+                "that transformation outside, as in `optax.chain(noise, projected(...))` "
+                "or `optax.lookahead(projected(...), ...)`."
+            )
+        if _has_unknown_entries(node, by_name(params), constrained):
+            name = kind.removeprefix("ScaleBy").removesuffix("State").lower()
+            raise ValueError(
+                f"`projected` does not know the metric of {name} ({kind}), and in any "
+                f"other the optimum would not be a fixed point. {_CURE}."
+            )
+    for path in _moved_by_signs(update, state, params, constrained):
+        raise ValueError(
+            f"`projected` cannot serve sign steps, as of sign_sgd or signum: they have no "
+            f"metric, and `{spelled('params', path)}` takes them. {_CURE}."
+        )
+
+
+def read_metric(
+    update: Update, gradients: Any, old: Any, new: Any, params: Any, paths: list[Path]
+) -> dict[Path, Array]:
+    """The weights, at each of `paths`, of the update that took state `old` to `new`."""
+    origin = jax.tree.map(_zeros_like, params)  # Weight decay is no part of the metric.
+    before, after = by_name(old), by_name(new)
+    moments, centres = _leaves_in(new, "moments"), _leaves_in(new, "centres")
+    at_rest = {k: jnp.zeros_like(before[k]) for k in _leaves_in(new, "momentum")}
+
+    def ask(gradient: Any, held: dict[Path, Array]) -> tuple[Any, Any]:
+        return update(gradient, replaced(old, at_rest | held), origin)
+
+    def rates(gradient: Any, held: dict[Path, Array]) -> dict[Path, Array]:
+        moves, state = ask(gradient, held)
+        asked, answer = by_name(gradient), by_name(moves) | averaged_points(state)
+        return {k: abs(_wide(answer[k]) / _wide(asked[k])) for k in paths}
+
+    # A faint gradient leaves the moments alone, but for their decay. That is undone.
+    faint = jax.tree.map(lambda g: jnp.full_like(g, _faint(g)), gradients)
+    target = {k: after[k] for k in moments + centres}
+    decayed = by_name(ask(faint, target)[1]) if target else {}
+    scaling = rates(faint, {k: _undecayed(a, decayed[k]) for k, a in target.items()})
+
+    # Clipping each element scales it too. Saturated moments leave only that to be seen.
+    saturated = {k: jnp.full_like(after[k], _saturated(after[k])) for k in moments}
+    saturated |= {k: jnp.zeros_like(after[k]) for k in centres}
+    clipping = rates(jax.tree.map(_nonzero, gradients), saturated)
+    return {k: _weights(scaling[k], clipping[k]) for k in paths}
+
+
+def schedule_free_states(state: Any) -> Iterator[tuple[Path, Any]]:
+    """Each `ScheduleFreeState` in `state`, with its path."""
+    return ((k, s) for k, s in states(state) if type(s).__name__ == "ScheduleFreeState")
+
+
+def averaged_points(state: Any) -> dict[Path, Array]:
+    """The points z that schedule-free optimisers step, by their parameter's path."""
+    found = [by_name(node.z) for _, node in schedule_free_states(state)]
+    return {path: z for points in found for path, z in points.items()}
+
+
+def _weights(scaling: Array, clipping: Array) -> Array:
+    """The inverse of the rates, relative to the row's greatest weight."""
+    seen = (clipping > 0) & (clipping < jnp.inf)
+    most = jnp.where(seen, clipping, 0).max(axis=-1, keepdims=True)
+    rate = scaling * jnp.where(seen, clipping / jnp.where(most > 0, most, 1), 1)
+    moving = rate != 0  # True of a NaN, which makes the row fail.
+    least = jnp.where(moving, rate, jnp.inf).min(axis=-1, keepdims=True)
+    weights = jnp.where(moving, least, 1) / jnp.where(moving, rate, 1)
+    # An element that the optimiser holds still, beside others that move, stays still.
+    weights = jnp.where(moving | (least == jnp.inf), weights, _WIDEST_RATIO**0.5)
+    weights = jnp.maximum(weights, weights.max(axis=-1, keepdims=True) / _WIDEST_RATIO)
+    # A step that answers real gradients and not faint ones has no metric to read.
+    audible = most > jnp.finfo(most.dtype).tiny ** 0.5
+    return jnp.where((least == jnp.inf) & audible, jnp.nan, weights)
+
+
+def _undecayed(moment: Array, decayed: Array) -> Array:
+    """The moment that decays to `moment`, given that `moment` decays to `decayed`."""
+    known = decayed != 0
+    return moment * jnp.where(known, moment / jnp.where(known, decayed, 1), 1)
+
+
+def _faint(like: Array) -> float:
+    """A power of two far below any ε, whose square and steps do not underflow."""
+    return 2.0 ** (int(jnp.finfo(like.dtype).minexp) * 2 // 5)
+
+
+def _saturated(like: Array) -> float:
+    return min(_SATURATED, float(jnp.finfo(like.dtype).max) / 4)
+
+
+def _nonzero(gradient: Array) -> Array:
+    return jnp.where(abs(gradient) >= _faint(gradient), gradient, _faint(gradient))
+
+
+def _wide(array: Array) -> Array:
+    return array.astype(working_dtype(array.dtype))
+
+
+def _zeros_like(leaf: Any) -> Any:
+    return jnp.zeros_like(leaf) if hasattr(leaf, "dtype") else leaf
+
+
+def _is_state(node: Any) -> bool:
+    return isinstance(node, tuple) and hasattr(node, "_fields")
+
+
+def _leaves_in(state: Any, role: str) -> list[Path]:
+    """The paths of the arrays that play one of the `_Roles`."""
+    return [
+        (*path, name, *inner)
+        for path, node in states(state)
+        for name in getattr(_KNOWN.get(type(node).__name__, _Roles()), role)
+        for inner in by_name(getattr(node, name))
+    ]
+
+
+def _has_unknown_entries(
+    node: Any, params: Collection[Path], constrained: Collection[Path]
+) -> bool:
+    """Whether a state keeps arrays of unknown meaning that may steer `constrained`."""
+    known = sum(_KNOWN.get(type(node).__name__, ()), ())
+    unknown = {name: getattr(node, name) for name in node._fields if name not in known}
+    arrays = [k[1:] for k, a in by_name(unknown, _is_state).items() if _is_array(a)]
+
+    def mentions(paths: Collection[Path]) -> bool:
+        return any(k[:i] in paths for k in arrays for i in range(len(k) + 1))
+
+    # Arrays that follow only other parameters are those of another `masked` part.
+    return bool(arrays and constrained) and (
+        mentions(constrained) or not mentions(params)
+    )
+
+
+def _is_array(leaf: Any) -> bool:
+    floating = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+    return floating and leaf.size > 1
+
+
+def _moved_by_signs(
+    update: Update, state: Any, params: Any, constrained: Collection[Path]
+) -> list[Path]:
+    """The parameters whose steps have no slope in the gradient, if signs are taken.
+
+    `scale_by_sign` keeps no state, so only its program gives it away.
+    """
+    slopes: dict[Path, Any] = {}
+
+    @jax.custom_jvp
+    def inspect(moves: Any, gradients: Any) -> Any:
+        return moves
+
+    def note(primals: Any, tangents: Any) -> Any:
+        slopes.update(by_name(tangents[0]))
+        return primals[0], tangents[0]
+
+    inspect.defjvp(note, symbolic_zeros=True)
+
+    def moves(gradients: Any) -> Any:
+        return inspect(update(gradients, state, params)[0], gradients)
+
+    try:
+        program = jax.make_jaxpr(lambda g: jax.jvp(moves, (g,), (g,)))(params)
+    except TypeError as error:  # It needs arguments that only `update` will be given.
+        if "polyak" in str(error):
+            raise ValueError(
+                "`projected` cannot serve polyak_sgd, whose step size assumes that the "
+                f"gradient vanishes at the optimum. {_CURE}."
+            ) from None
+        return []
+    flat = [k for k in constrained if isinstance(slopes.get(k), SymbolicZero)]
+    return flat if " sign " in str(program) else []  # Frozen parameters are flat too.
