@@ -18,14 +18,15 @@ from .._core.checks import (
     working_dtype,
 )
 from .._core.mirrors import Euclidean, Mirror
+from .._core.offsets import without_offset
 from .._core.pytree import Pytree
 from .._core.solution import Status
 from .._functions.base import SetFunction
 from .._projection.door import check_function, check_mirror, init_state, project
 from .._projection.mirror_step import mirror_step
-from .._solvers.base import Solver
-from .._xla.control import where_tree
-from ._game import Carry, Game, Run, State, check_game
+from .._solvers.base import Solver, first_fault
+from .._xla.control import vary, where_tree
+from ._game import Carry, Game, Run, State, as_state, centred, check_game
 from ._step_sizes import bounding_box, largest_divergence, squared_size
 
 __all__ = ["Run", "State", "frank_wolfe", "init", "mirror_descent", "step"]
@@ -53,7 +54,8 @@ def init(
     x = _centre(f, mirror, f._dtype()) if x0 is None else as_floats("x0", x0, (f.n,))
     x = x.astype(working_dtype(x.dtype))
     dual, zero = jnp.where(mirror._outside(x), jnp.nan, mirror._lift(x)), jnp.int32(0)
-    return State(x, dual, zero, zero, init_state(x, f, mirror=mirror, solver=solver))
+    state = State(x, dual, zero, zero, init_state(x, f, mirror=mirror, solver=solver))
+    return vary(state, like=lambda: (state, f))  # A loop's carry must keep its type.
 
 
 def step(
@@ -69,7 +71,8 @@ def step(
     """One round of mirror descent, warm from the last.
 
     Args:
-        state: From `init` or `step`, with the same `f`, `mirror` and `solver`.
+        state: From `init` or `step`, with the same `f`, `mirror` and `solver`. It may
+            have been restored from a checkpoint as nested dicts.
         gradient: (n,) the gradient of this round's loss at `state.x`.
         f: A submodular function.
         step_size: A positive number.
@@ -83,9 +86,12 @@ def step(
         [0.25 0.75]
     """
     check_choice("lazy", lazy, (False, True))
-    gradient = as_floats("gradient", gradient, (f.n,))
+    check_function(f)
+    gradient = as_floats("gradient", without_offset(gradient, 0), (f.n,))
     rate = as_floats("step_size", step_size, ())
-    return _step(state, gradient, rate, _Learner(f, mirror, solver, lazy))
+    return _step(
+        as_state(state, f.n), gradient, rate, _Learner(f, mirror, solver, lazy)
+    )
 
 
 def mirror_descent(
@@ -188,14 +194,16 @@ def _centre(f: SetFunction, mirror: Mirror, dtype: Any) -> Array:
 
 @jax.jit
 def _step(state: State, gradient: Array, rate: Array, learner: _Learner) -> State:
-    theta = state.dual - rate.astype(state.x.dtype) * gradient.astype(state.x.dtype)
+    gradient = centred(gradient.astype(state.x.dtype))
+    theta = state.dual - rate.astype(state.x.dtype) * gradient
     solution, dual = mirror_step(
         theta, learner.f, learner.mirror, learner.solver, state.warm_start
     )
     moved = (solution.x, theta if learner.lazy else dual)
     solved = solution.status == int(Status.OK)
     x, dual = where_tree(solved, moved, (state.x, state.dual))
-    return State(x, dual, solution.status, solution.steps, solution.state)
+    state = State(x, dual, solution.status, solution.steps, solution.state)
+    return vary(state, like=lambda: state)
 
 
 @jax.jit
@@ -217,7 +225,7 @@ def _descend_by_theory(
     radius = largest_divergence(learner.f, learner.mirror, start.x, box)
 
     def size(gradient: Array) -> Array:
-        return squared_size(gradient, learner.mirror, start.x, box)
+        return squared_size(centred(gradient), learner.mirror, start.x, box)
 
     def update(carry: Carry, gradient: Array, t: Array) -> Carry:
         seen = carry.seen + size(gradient)
@@ -248,7 +256,8 @@ def _follow_leaders(
             return f.greedy(spread * noise - total)
 
         x = jax.vmap(leader)(keys).mean(axis=0).astype(zeros.dtype)
-        return State(x, total, jnp.int32(0), jnp.int32(len(keys)), ())
+        status = first_fault((~jnp.isfinite(x).all(), Status.INVALID_INPUT))
+        return State(x, total, status, jnp.int32(len(keys)), ())
 
     def update(carry: Carry, gradient: Array, t: Array) -> Carry:
         seen = carry.seen + f.n * gradient.var()

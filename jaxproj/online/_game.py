@@ -1,7 +1,7 @@
 """The protocol of online learning: play, pay, update, and count the regret."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +10,17 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.checks import as_floats, as_size, check_choice, working_dtype
+from .._core.face import Face
+from .._core.offsets import nearest_to_zero
 from .._core.pytree import Pytree
 from .._core.solution import Status
 from .._functions.base import SetFunction
 from .._polytope.minimize import minimize
 from .._projection.door import check_function
 from .._xla.control import vary
-from .._xla.indexing import iota
+from .._xla.indexing import iota, take, unsort
+from .._xla.runs import changes, first_positions
+from .._xla.sorting import argsort
 
 
 class State(NamedTuple):
@@ -82,36 +86,78 @@ class Game(Pytree):
     def loss(self, x: Array, t: Array) -> Array:
         if callable(self.losses):
             return as_floats("losses(x, t)", self.losses(x, t), ()).astype(x.dtype)
-        return (self.losses[t] * x).sum()
+        return _product(self.losses[t], x)
+
+    def gradient(self, x: Array, t: Array) -> Array:
+        return jax.grad(self.loss)(x, t) if callable(self.losses) else self.losses[t]
 
     def play(self, f: SetFunction, start: State, update: Update) -> Run:
         def one_round(carry: Carry, t: Array) -> tuple[Carry, Any]:
             x = carry.state.x
-            loss, gradient = jax.value_and_grad(self.loss)(x, t)
+            loss, gradient = self.loss(x, t), centred(self.gradient(x, t))
+            # A linear loss is counted without its offset, which the best point pays too.
+            counted = loss if callable(self.losses) else _product(gradient, x)
             carry = update(carry, gradient, t)
             point = x if self.keep_points else None
-            return carry, (point, carry.state.steps, loss, carry.state.status)
+            return carry, (point, carry.state.steps, loss, carry.state.status, counted)
 
         carry = Carry(start, jnp.zeros_like(start.x[0]))
         carry = vary(carry, like=lambda: (self, f, start))
-        rounds = iota(self.rounds)
-        (end, _), (points, steps, losses, status) = lax.scan(one_round, carry, rounds)
-        best = self._best_point(f, end.x)
-        # Round by round, because the two totals are large and nearly equal.
-        regret = (losses - lax.map(lambda t: self.loss(best, t), rounds)).sum()
+        (end, _), record = lax.scan(one_round, carry, iota(self.rounds))
+        points, steps, losses, status, counted = record
+        if callable(self.losses):
+            best = self._best_point(f, end.x)
+            # Round by round, because the two totals are large and nearly equal.
+            regret = (
+                counted - lax.map(lambda t: self.loss(best, t), iota(self.rounds))
+            ).sum()
+        else:
+            regret = _linear_regret(jax.vmap(centred)(self.losses), counted, f)
         regret = jnp.where((status == int(Status.OK)).all(), regret, jnp.nan)
         return Run(points, regret, steps, losses, status, end.x)
 
     def _best_point(self, f: SetFunction, guess: Array) -> Array:
-        if not callable(self.losses):
-            return f.greedy(-self.losses.sum(axis=0)).astype(guess.dtype)
-
         def mean_loss(x: Array) -> Array:
             loss = jax.checkpoint(lambda t: self.loss(x, t))  # pyright: ignore[reportPrivateImportUsage]
             return lax.map(loss, iota(self.rounds)).mean()
 
         best = minimize(mean_loss, f, method="fista", x0=lax.stop_gradient(guess))
         return jnp.where(best.status == int(Status.OK), best.x, jnp.nan)
+
+
+def centred(gradient: Array) -> Array:
+    """Less any common offset, which B(f) cannot see and which would cost precision."""
+    return gradient - nearest_to_zero(gradient)
+
+
+def _product(loss: Array, x: Array) -> Array:
+    """⟨loss, x⟩, in which an infinite loss on an element that is not played costs 0."""
+    return (jnp.where(jnp.isinf(loss) & (x == 0), 0, loss) * x).sum()
+
+
+def _linear_regret(losses: Array, paid: Array, f: SetFunction) -> Array:
+    total = losses.sum(axis=0)
+    order = argsort(-total)
+    face = Face(order, unsort(first_positions(changes(take(total, order))), order))
+    # Where totals tie, a vertex would hold capacities that cancel and leave rounding.
+    best = f._masses(face).astype(total.dtype)
+    # Round by round, because the two totals are large and nearly equal.
+    regret = (paid - jax.vmap(_product, (0, None))(losses, best)).sum()
+    return jnp.where(
+        jnp.isfinite(best).all(), regret, paid.sum() + f._extension(-total)
+    )
+
+
+def as_state(state: Any, n: int) -> State:
+    """The argument `state`, which a checkpoint may have turned into a dict."""
+    if isinstance(state, Mapping) and {"x", "dual", "status", "steps"} <= state.keys():
+        fields: Any = (state.get(name) for name in State._fields)
+        state = State(*fields)
+    if not isinstance(state, State) or jnp.shape(state.x) != (n,):
+        raise ValueError(
+            f"`state` must come from `online.init` or `online.step` with f.n = {n}."
+        )
+    return state
 
 
 def check_game(

@@ -18,14 +18,18 @@ from ..._core.checks import (
     check_positive,
     working_dtype,
 )
+from ..._core.face import Face
 from ..._core.mirrors import KL, Euclidean, Mirror
 from ..._core.solution import Solution, Status
-from ..._functions.base import SetFunction
+from ..._functions.base import SetFunction, in_built_in_terms
+from ..._functions.structures import EdgeSum, parts
 from ..._projection.door import check_function, check_mirror, solve
-from ..._solvers.base import Solver, default_tolerance
+from ..._solvers.base import Solver, default_tolerance, first_fault
 from ..._solvers.frank_wolfe.adaptive import AdaptiveAFW
 from ..._solvers.reduction.euclidean_solver import check_tolerance
+from .derivative import with_derivative, without_derivative
 from .first_order import descend
+from .frank_wolfe import connected
 from .newton import newton
 from .task import Task
 
@@ -36,7 +40,7 @@ def minimize(
     fn: Callable[[Array], Any],
     f: SetFunction,
     *,
-    method: str = "afw",
+    method: str | None = None,
     x0: Values | None = None,
     mirror: Mirror | None = None,
     smoothness: Values | None = None,
@@ -45,9 +49,12 @@ def minimize(
     tol: float | None = None,
     max_steps: int = 100_000,
 ) -> Solution:
-    """Minimises a smooth convex function over B(f). The result is not differentiable.
+    """Minimises a smooth convex function over B(f).
 
-    Every method finds its own step size, and starts each projection warm.
+    Every method finds its own step size, and starts each projection warm. The point `x`
+    is differentiable, in both modes, in the arrays that `fn` closes over and in those of
+    `f`. That needs `fn` to be twice differentiable, and strictly convex along the face
+    of `x`. Where the minimiser is not unique, the derivative is NaN.
 
     | `method` | each iteration |
     |---|---|
@@ -60,7 +67,9 @@ def minimize(
     Args:
         fn: Maps a point of shape (n,) to a scalar.
         f: A submodular function.
-        method: See the table.
+        method: See the table. The default is "afw", but "fista" if f holds a `Cut` and
+            `strong_convexity` is not given. "afw" sees only vertices, so it ends with
+            `Status.IMPRECISE` if capacities are far larger than x, or infinite.
         x0: (n,) a guess, which is projected first. It also sets the dtype.
         mirror: For "mirror_descent" only. The default is KL.
         smoothness: An upper bound L on the eigenvalues of the Hessian.
@@ -68,12 +77,13 @@ def minimize(
             as it goes, and restricts greedy to them.
         solver: For the projections of the other methods.
         tol: Stop when a step moves no element by more than this, relative to the
-            polytope's size. The error is about L / μ times as large.
+            largest element of x. The error is about L / μ times as large.
         max_steps: The most iterations.
 
     Returns:
-        A `Solution`. `gap` is the Frank-Wolfe gap, which bounds the excess in `fn`, and
-        `steps` adds up the solver's steps. Check its `status`.
+        A `Solution`. Check its `status`. `steps` adds up the solver's steps. `gap` is
+        the Frank-Wolfe gap with its rounding, which bounds the excess in `fn`. It
+        looks across the whole polytope, so a huge capacity makes it loose or infinite.
 
     Examples:
         >>> solution = jp.minimize(lambda x: x[0] ** 2 + 3 * x[1] ** 2, jp.Simplex(2))
@@ -81,6 +91,9 @@ def minimize(
         0.750
     """
     check_function(f)
+    if method is None:
+        has_edges = parts(in_built_in_terms(f), EdgeSum)
+        method = "fista" if has_edges and strong_convexity is None else "afw"
     check_choice("method", method, _METHODS)
     check_tolerance("tol", tol)
     if not callable(fn):
@@ -116,8 +129,31 @@ def minimize(
 
 @functools.partial(jax.jit, static_argnames="dual")
 def _minimize(task: Task, guess: Array, dual: bool) -> Solution:
-    task = cast_floats(task, guess.dtype)
+    task = cast_floats(
+        dataclasses.replace(task, f=in_built_in_terms(task.f)), guess.dtype
+    )
+    end, face = without_derivative(lambda: _search(task, guess, dual))
+    return dataclasses.replace(end, x=with_derivative(task, end.x, face))
+
+
+def _search(task: Task, guess: Array, dual: bool) -> tuple[Solution, Face]:
+    """The solution, and the face along which it can move."""
     start = solve(guess, task.f, mirror=task.mirror, dual=dual, solver=task.solver)
-    end = (newton if task.method == "newton" else descend)(task, start)
-    status = jnp.where(start.status == int(Status.OK), end.status, start.status)
-    return dataclasses.replace(end, status=status)
+    if task.method == "newton":
+        end, step_size = newton(task, start), None
+    else:
+        end, step_size = descend(task, start)
+    end = connected(task, end) if task.method == "afw" else end
+    face = end.face
+    if step_size is not None and type(task.mirror) is not Euclidean:
+        # Other mirror maps only approach their boundary, and do not show what binds there.
+        ahead = end.x - step_size * task.gradient(end.x)
+        face = solve(ahead, task.f, solver=task.solver).face
+    status = first_fault(
+        *(
+            (start.status == int(s), s)
+            for s in (Status.INVALID_INPUT, Status.INFEASIBLE)
+        ),
+        (True, end.status),
+    )
+    return dataclasses.replace(end, gap=task.gap(end.x, face), status=status), face

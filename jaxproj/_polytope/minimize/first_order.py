@@ -8,18 +8,12 @@ from jax import Array
 from ..._core.mirrors import Mirror
 from ..._core.solution import Solution, Status
 from ..._projection.mirror_step import mirror_step
-from ..._solvers.base import default_tolerance, first_fault
-from ..._solvers.frank_wolfe.inference import infer_from_iterate
-from ..._solvers.reduction.euclidean_solver import State
-from ..._solvers.reduction.face_problem import Problem, opens
-from ..._solvers.reduction.polytope_size import survey
+from ..._solvers.base import first_fault, promised_accuracy
 from ..._xla.control import where_tree, while_loop
-from ..._xla.indexing import take, unsort
-from ..._xla.runs import first_positions
-from .task import Task
+from ..._xla.indexing import size_by
+from .frank_wolfe import approach
+from .task import Task, size_of
 
-# Greedy calls that A²FW makes before its model of the objective is renewed.
-_STEPS_PER_MODEL = 16
 # Small steps in a row before we believe them. The step size adapts in between.
 _CALM_STEPS = 3
 
@@ -31,6 +25,7 @@ class _Iterate(NamedTuple):
     gradient: Array  # At `base`.
     curvature: Array  # The inverse of the step size.
     age: Array  # Steps since the momentum was dropped.
+    reach: Array  # The largest |x| so far.
     tier: Array  # The chain that is proved tight at the optimum.
     last: Solution
     steps: Array
@@ -38,25 +33,21 @@ class _Iterate(NamedTuple):
     calm: Array  # Small steps in a row.
 
 
-class _Sizes(NamedTuple):
-    """What the tolerances are relative to."""
+def descend(task: Task, start: Solution) -> tuple[Solution, Array]:
+    """Minimises from a projection, and also gives the last step size.
 
-    polytope: Array
-    gradient: Array
-    curvature: Array  # A first guess.
-
-
-def descend(task: Task, start: Solution) -> Solution:
-    """Minimises from a solved projection. A trip tries one step."""
+    A trip tries one step. The `gap` is still that of the last projection.
+    """
     gradient, zero = task.gradient(start.x), jnp.int32(0)
-    sizes = _measure(task, start.x, gradient)
+    force, curvature = _first_look(task, start.x, gradient)
     begin = _Iterate(
         x=start.x,
         base=start.x,
         dual=task.mirror._lift(start.x),
         gradient=gradient,
-        curvature=sizes.curvature if task.smoothness is None else task.smoothness,
-        age=jnp.zeros_like(sizes.polytope),
+        curvature=curvature if task.smoothness is None else task.smoothness,
+        age=jnp.zeros_like(force),
+        reach=abs(start.x).max(),
         tier=jnp.zeros(task.f.n, jnp.int32),
         last=start,
         steps=start.steps,
@@ -67,33 +58,56 @@ def descend(task: Task, start: Solution) -> Solution:
     def unfinished(it: _Iterate) -> Array:
         return (it.calm < _CALM_STEPS) & (it.trips < task.max_steps) & ~_broken(it)
 
-    end = while_loop(unfinished, lambda it: _step(task, sizes, it), begin)
-    status = first_fault(
-        (_broken(end), Status.INVALID_INPUT), (end.calm < _CALM_STEPS, Status.MAX_STEPS)
+    end = while_loop(unfinished, lambda it: _step(task, force, it), begin)
+    last, allowed = (
+        end.last,
+        max(promised_accuracy(start.x.dtype), task.tol) * end.reach,
     )
-    gap = task.gap(end.x, task.gradient(end.x))
-    return Solution(end.x, end.last.face, gap, end.steps, status, end.last.state)
+    status = first_fault(
+        (_broken(end), Status.INVALID_INPUT),
+        (
+            (last.status == int(Status.IMPRECISE)) & ~(last.gap <= allowed),
+            Status.IMPRECISE,
+        ),
+        (end.calm < _CALM_STEPS, Status.MAX_STEPS),
+    )
+    solution = Solution(end.x, last.face, last.gap, end.steps, status, last.state)
+    return solution, task.mirror.sensitivity(end.x).max() / end.curvature
 
 
-def _measure(task: Task, x: Array, gradient: Array) -> _Sizes:
-    scale = survey(task.f, x.dtype).scale
+def _first_look(task: Task, x: Array, gradient: Array) -> tuple[Array, Array]:
+    """The size of gradients near x, and a guess of the curvature."""
+    way = (task.vertex(gradient) - x) / 2
+    distance, size = abs(way).max(), abs(x).max()
+    way = jnp.where(distance < jnp.inf, way, -gradient)
+    # No further than x is large, because the polytope may be of any size.
+    distance = jnp.fmin(distance, jnp.where(size > 0, size, 1))
     # The gradient's size alone would shrink to nothing at an interior optimum.
-    far = task.gradient((x + task.vertex(gradient)) / 2)
+    far = task.gradient(x + distance * (way / _or_one(abs(way).max())))
     force = jnp.fmax(abs(gradient).max(), jnp.nan_to_num(abs(far).max(), posinf=0))
-    guess = force * task.mirror.sensitivity(x).max() / jnp.where(scale > 0, scale, 1)
-    return _Sizes(scale, force, jnp.where(guess > 0, guess, 1))
+    length = _or_one(jnp.maximum(distance, size))
+    return force, _or_one(force * task.mirror.sensitivity(x).max() / length)
+
+
+def _or_one(value: Array) -> Array:
+    return jnp.where(value > 0, value, 1)
 
 
 def _broken(it: _Iterate) -> Array:
     finite = jnp.isfinite(it.gradient.sum() + it.curvature)
-    return ~finite | (it.last.status > int(Status.MAX_STEPS))
+    status = it.last.status
+    return (
+        ~finite
+        | (status == int(Status.INVALID_INPUT))
+        | (status == int(Status.INFEASIBLE))
+    )
 
 
-def _step(task: Task, sizes: _Sizes, it: _Iterate) -> _Iterate:
+def _step(task: Task, force: Array, it: _Iterate) -> _Iterate:
     """Steps by a quadratic model, and keeps the step if that model held."""
-    theta, eps = it.dual - it.gradient / it.curvature, jnp.finfo(it.x.dtype).eps
+    theta = it.dual - it.gradient / it.curvature
     if task.method == "afw":
-        trial, tier = _frank_wolfe_steps(task, it, theta, sizes.polytope)
+        trial, tier = approach(task, theta, it.base, it.tier, it.last.state)
         dual = trial.x
     else:
         trial, dual = mirror_step(
@@ -104,28 +118,51 @@ def _step(task: Task, sizes: _Sizes, it: _Iterate) -> _Iterate:
     length = _squared_length(task.mirror, it.base, trial.x)
     bend = ((gradient - it.gradient) * move).sum()
 
-    solved = trial.status == int(Status.OK)
-    rounding = 4 * eps * abs(it.gradient).max() / it.curvature
-    small = abs(move).max() <= task.tol * sizes.polytope + rounding
+    size = size_of(trial.x, it.reach)
+    solved = (trial.status == int(Status.OK)) | (trial.status == int(Status.IMPRECISE))
+    noise = _noise(task, it, trial)
+    small = abs(move).max() <= task.tol * size + noise
     holds = (bend <= it.curvature * length) | (small & jnp.isfinite(bend))
     descends = (it.gradient * move).sum() + it.curvature * length / 2 < 0
     keep = holds & (solved | (descends & (task.method == "afw")))
-    gap_limit = task.tol**0.5 * sizes.gradient * sizes.polytope
-    settled = keep & solved & small & (task.gap(trial.x, gradient) <= gap_limit)
+    lost = (trial.status == int(Status.IMPRECISE)) & (noise > task.tol * size)
+    settled = (
+        keep & solved & small & (lost | ~_is_steep(task, trial.x, gradient, force))
+    )
 
     seen = jnp.where(length > 0, bend / length, it.curvature)
     curvature = _next_curvature(task, it.curvature, seen, holds, keep)
-    moved = it._replace(x=trial.x, base=trial.x, dual=dual, gradient=gradient)
+    # Along a linear fn the step size would grow until the point were lost in its rounding.
+    least = jnp.finfo(size.dtype).eps * force * task.mirror.sensitivity(it.x).max()
+    reach = jnp.maximum(it.reach, size)
+    moved = it._replace(
+        x=trial.x, base=trial.x, dual=dual, gradient=gradient, reach=reach
+    )
     if task.method == "fista":
         moved = _with_momentum(task, it, moved)
     return where_tree(keep, moved, it)._replace(
-        curvature=jnp.maximum(curvature, eps * sizes.curvature),
+        curvature=jnp.maximum(curvature, jnp.fmin(least / reach, it.curvature)),
         tier=tier,
         last=trial,
         steps=it.steps + trial.steps,
         trips=it.trips + 1,
         calm=jnp.where(settled, it.calm + 1, 0),
     )
+
+
+def _noise(task: Task, it: _Iterate, trial: Solution) -> Array:
+    """How far rounding alone moves the point. An element alone in its block is exact."""
+    shared = size_by(trial.face.head, jnp.int32) > 1
+    pull = abs(it.gradient) * task.mirror.sensitivity(trial.x) / it.curvature
+    rounding = 4 * jnp.finfo(pull.dtype).eps * pull.max(where=shared, initial=0)
+    return rounding + jnp.where(trial.status == int(Status.IMPRECISE), trial.gap, 0)
+
+
+def _is_steep(task: Task, x: Array, gradient: Array, force: Array) -> Array:
+    """Whether the way to the best vertex still falls, so that small steps prove nothing."""
+    way = task.vertex(gradient) - x
+    length = jnp.maximum(abs(way), abs(x)).max()
+    return -(gradient * way).sum() > task.tol**0.5 * force * length
 
 
 def _squared_length(mirror: Mirror, a: Array, b: Array) -> Array:
@@ -152,24 +189,3 @@ def _with_momentum(task: Task, old: _Iterate, new: _Iterate) -> _Iterate:
     ahead = new._replace(base=base, dual=base, gradient=task.gradient(base), age=age)
     defined = jnp.isfinite(ahead.gradient).all()
     return where_tree(defined, ahead, new._replace(age=0 * age))
-
-
-def _frank_wolfe_steps(
-    task: Task, it: _Iterate, theta: Array, scale: Array
-) -> tuple[Solution, Array]:
-    """A few steps of A²FW towards `theta`, and the chain that T2 proves for `fn`."""
-    tolerance = default_tolerance(theta.dtype) * scale
-    budget = jnp.int32(_STEPS_PER_MODEL)
-    problem = Problem(theta, task.f, it.tier, scale, tolerance, budget)
-    found = task.solver._project(problem, it.last.state.inner)
-    order, tier = found.face.order, it.tier
-    if task.smoothness is not None and task.strong_convexity is not None:
-        # A projected gradient step of length s starts within 2 s L / μ of the optimum.
-        length = jnp.linalg.norm(found.x - it.base) + tolerance * len(theta) ** 0.5
-        distance = (1 + 2 * task.smoothness / task.strong_convexity) * length
-        levels = take(theta - found.x, order)
-        inferred = infer_from_iterate(levels, distance**2 / 2) & found.converged
-        tier = unsort(first_positions(opens(tier) | inferred), order)
-    status = first_fault((~found.converged, Status.MAX_STEPS))
-    state = State(order, found.state)
-    return Solution(found.x, found.face, found.gap, found.steps, status, state), tier

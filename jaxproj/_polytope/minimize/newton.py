@@ -1,44 +1,49 @@
 """Projected Newton."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..._core.solution import Solution, Status
-from ..._solvers.reduction.polytope_size import survey
 from ..._xla.control import while_loop
 from .first_order import descend
-from .task import Task
+from .task import Task, size_of
 
 _SHORTEST_STEP = 1e-6
 
 
+class _Iterate(NamedTuple):
+    at: Solution
+    reach: Array  # The largest |x| so far.
+    trips: Array
+
+
 def newton(task: Task, start: Solution) -> Solution:
     """Projects in the Hessian's metric, by minimising the second-order model."""
-    scale = survey(task.f, start.x.dtype).scale
 
-    def step(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
-        at, trips = carry
+    def step(it: _Iterate) -> _Iterate:
+        at = it.at
         gradient, hessian_times = jax.linearize(task.gradient, at.x)
 
         def model(x: Array) -> Array:
             return ((gradient + hessian_times(x - at.x) / 2) * (x - at.x)).sum()
 
         inner = dataclasses.replace(task, fn=model, method="fista", smoothness=None)
-        goal = descend(inner, dataclasses.replace(at, status=jnp.int32(Status.OK)))
-        move = goal.x - at.x
-        near = abs(move).max() <= task.tol**0.75 * scale
+        goal, _ = descend(inner, at)
+        move, size = goal.x - at.x, size_of(goal.x, it.reach)
+        near = abs(move).max() <= task.tol**0.75 * size
         share = _backtrack(task, at.x, gradient, move, near)
         going = (goal.status == int(Status.OK)) & ~near
         status = jnp.where(going, int(Status.MAX_STEPS), goal.status)
         moved = dataclasses.replace(goal, x=at.x + share * move, status=status)
-        return moved, jnp.where(going, trips + 1, task.max_steps)
+        reach = jnp.maximum(it.reach, abs(moved.x).max())
+        return _Iterate(moved, reach, jnp.where(going, it.trips + 1, task.max_steps))
 
-    begin = (start, jnp.int32(0))
-    end, _ = while_loop(lambda carry: carry[1] < task.max_steps, step, begin)
-    return dataclasses.replace(end, gap=task.gap(end.x, task.gradient(end.x)))
+    begin = _Iterate(start, abs(start.x).max(), jnp.int32(0))
+    return while_loop(lambda it: it.trips < task.max_steps, step, begin).at
 
 
 def _backtrack(
