@@ -111,7 +111,8 @@ def merge_halves(masses: Any, forced: Array, chunks: tuple[int, ...]) -> _Fit:
             share one loop, whose searches cost as much as there are chunks.
     """
     n = len(forced)
-    chunks = tuple(size for size in chunks if size < 2 * n)
+    # A further loop must be traced and compiled, which a few levels do not repay.
+    chunks = tuple(size for size in chunks if 8 * size <= n or size == 2 <= n)
     padding = (0, -n % max(chunks, default=1))
     masses = jax.tree.map(
         lambda a: jnp.pad(a, padding, "edge") if a.ndim else a, masses

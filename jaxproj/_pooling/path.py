@@ -6,23 +6,74 @@ last node's level, that flow is piecewise linear. Its knots are kept in a deque,
 bound clips some off one end. This is Johnson's method for the fused lasso.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._xla.batching import over_rows
-from .._xla.control import while_loop
+from .._xla.control import where_tree, while_loop
 from .._xla.indexing import iota, peek, poke
+from .._xla.runs import Wide, add_wide
+
+
+class _Line(NamedTuple):
+    """The flow `height` − `slope` · v."""
+
+    height: Array
+    slope: Array
+
+    @staticmethod
+    def of(height: Array, bound: Array, slope: Array) -> "_Line":
+        return _Line(height + bound, slope)
+
+    def less(self, bound: Array) -> "_Line":
+        return _Line(self.height - bound, self.slope)
+
+    def rounded(self) -> tuple[Array, Array]:
+        return self
+
+    def as_knot(self) -> Array:
+        """What a knot at this line's zero must keep, to give the line back."""
+        return self.slope
+
+    def plus(self, knot: Array, place: Array) -> "_Line":
+        return _Line(self.height + knot * place, self.slope + knot)
+
+
+class _WideLine(NamedTuple):
+    """A `_Line` to twice the precision. Under weights, its sums cancel by their range."""
+
+    height: Wide
+    slope: Wide
+
+    @staticmethod
+    def of(height: Array, bound: Array, slope: Array) -> "_WideLine":
+        return _WideLine(add_wide(_wide(height), _wide(bound)), _wide(slope))
+
+    def less(self, bound: Array) -> "_WideLine":
+        return _WideLine(add_wide(self.height, _wide(-bound)), self.slope)
+
+    def rounded(self) -> tuple[Array, Array]:
+        return self.height.value, self.slope.value
+
+    def as_knot(self) -> "_WideLine":
+        return self
+
+    def plus(self, knot: "_WideLine", place: Array) -> "_WideLine":
+        return _WideLine(*map(add_wide, self, knot))
+
+
+def _wide(value: Array) -> Wide:
+    return Wide(value, jnp.zeros_like(value))
 
 
 class _End(NamedTuple):
-    """One end of the deque. Next to its knot, the flow is `height` − `slope` · v."""
+    """One end of the deque, and the flow outside its last knot."""
 
     index: Array
-    height: Array
-    slope: Array
+    line: Any
 
 
 class _Pass(NamedTuple):
@@ -30,7 +81,7 @@ class _Pass(NamedTuple):
     left: _End
     right: _End
     places: Array  # Of the knots.
-    bends: Array  # By how much the slope grows at each.
+    knots: Any  # By how much the line grows at each, from left to right.
     floors: Array  # For each node, the levels between which it follows the next.
     ceilings: Array
 
@@ -60,62 +111,63 @@ def _read(values: Array | None, node: Array) -> Array:
 
 
 def _forward(theta: Array, low: Array, high: Array, compliance: Array | None) -> _Pass:
-    n = theta.shape[0]
+    n, kind = theta.shape[0], _Line if compliance is None else _WideLine
+
+    def alone(node: Array, bound: Array) -> Any:
+        share = _read(compliance, node)
+        return kind.of(share * _read(theta, node), bound, share)
 
     def step(at: _Pass) -> _Pass:
         node, left, right = at.node, at.left, at.right
         least, most = _read(low, node), _read(high, node)
-        floor, ceiling = (
-            (left.height - most) / left.slope,
-            (right.height - least) / right.slope,
-        )
+        lines = (left.line.less(most), right.line.less(least))
+        (over, left_slope), (under, right_slope) = (line.rounded() for line in lines)
+        floor, ceiling = over / left_slope, under / right_slope
+
+        def push(values: Array, first: Array, last: Array) -> Array:
+            return poke(poke(values, left.index - 1, first), right.index + 1, last)
+
         # Write first, then read: the other way round, XLA copies the arrays each trip.
-        places = poke(poke(at.places, left.index - 1, floor), right.index + 1, ceiling)
-        bends = poke(
-            poke(at.bends, left.index - 1, left.slope), right.index + 1, -right.slope
-        )
-        floors, ceilings = (
-            poke(at.floors, node, floor),
-            poke(at.ceilings, node, ceiling),
-        )
+        places = push(at.places, floor, ceiling)
+        new_knots = (line.as_knot() for line in lines)
+        knots = jax.tree.map(lambda a, u, v: push(a, u, -v), at.knots, *new_knots)
+        floors = poke(at.floors, node, floor)
+        ceilings = poke(at.ceilings, node, ceiling)
 
         first, last = peek(places, left.index), peek(places, right.index)
-        pops_left = (left.index <= right.index) & (first < floor)
+        # With products, the next trip need not wait for the divisions.
+        pops_left = (left.index <= right.index) & (first * left_slope < over)
         inner = left.index + pops_left.astype(jnp.int32)
-        pops_right = (inner <= right.index) & (last > ceiling)
+        pops_right = (inner <= right.index) & (last * right_slope > under)
         advances = ~pops_left & ~pops_right
-        share, parted = _read(compliance, node + 1), least == most
-        height = share * _read(theta, node + 1)
 
         def moved(
             end: _End, side: int, pops: Array, place: Array, bound: Array
         ) -> _End:
-            bend = jnp.where(pops, side * peek(bends, end.index), 0)
-            # Past an edge with no capacity, the deque starts empty again.
-            pushed = jnp.where(parted, n + 1 + (side > 0), end.index - side)
-            return _End(
-                jnp.where(
-                    advances, pushed, jnp.where(pops, end.index + side, end.index)
-                ),
-                jnp.where(advances, height + bound, end.height + bend * place),
-                jnp.where(advances, share, end.slope + bend),
+            knot = jax.tree.map(
+                lambda a: jnp.where(pops, side * peek(a, end.index), 0), knots
             )
+            popped = _End(
+                jnp.where(pops, end.index + side, end.index), end.line.plus(knot, place)
+            )
+            # Past an edge with no capacity, the deque starts empty again.
+            pushed = jnp.where(least == most, n + 1 + (side > 0), end.index - side)
+            return where_tree(advances, _End(pushed, alone(node + 1, bound)), popped)
 
         ends = (
             moved(left, 1, pops_left, first, most),
             moved(right, -1, pops_right, last, least),
         )
         return _Pass(
-            node + advances.astype(jnp.int32), *ends, places, bends, floors, ceilings
+            node + advances.astype(jnp.int32), *ends, places, knots, floors, ceilings
         )
 
     zero, middle = jnp.int32(0), jnp.asarray(n + 1, jnp.int32)
-    share = _read(compliance, zero)
-    line = (share * _read(theta, zero), share)
-    knots, bounds = jnp.zeros(2 * n + 4, jnp.float64), jnp.zeros(n, jnp.float64)
-    start = _Pass(
-        zero, _End(middle + 1, *line), _End(middle, *line), knots, knots, bounds, bounds
-    )
+    line = alone(zero, jnp.float64(0))
+    places, bounds = jnp.zeros(2 * n + 4, jnp.float64), jnp.zeros(n, jnp.float64)
+    knots = jax.tree.map(lambda _: places, line.as_knot())
+    ends = (_End(middle + 1, line), _End(middle, line))
+    start = _Pass(zero, *ends, places, knots, bounds, bounds)
     return while_loop(lambda at: at.node < n, step, start)
 
 

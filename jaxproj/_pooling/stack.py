@@ -4,6 +4,7 @@ Pools are held in float64, which costs a scalar loop nothing and keeps long runs
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,8 +17,11 @@ from .._xla.control import where_tree, while_loop
 from .._xla.indexing import iota, peek, poke, take
 
 # Two independent streams in one loop hide each other's latency. Older compilers are
-# slower with two.
+# slower with two, and a batch of few elements does not repay compiling the second.
 _INTERLEAVE = jax.__version_info__ >= (0, 11)
+_WORTH_COMPILING = 4096
+# Two steps of this grid decay by nearly all that float64 can hold.
+_GRID = 256
 
 
 class MeanPool(NamedTuple):
@@ -56,9 +60,9 @@ class WeightedPool(MeanPool):
 
 
 class SoftmaxPool(NamedTuple):
-    """A run under KL."""
+    """A run under KL. Anchors lie on a coarse grid, so that a merge needs no `exp`."""
 
-    anchor: Array  # max θ
+    anchor: Array  # The multiple of `_GRID` that is nearest to max θ.
     total: Array  # Σ exp(θ − anchor)
     mass: Array  # Σ w
 
@@ -66,10 +70,18 @@ class SoftmaxPool(NamedTuple):
     def of(theta: Array, w: Array, weight: Array) -> "SoftmaxPool":
         return SoftmaxPool(theta, weight, w)
 
+    @staticmethod
+    def on_grid(theta: Array) -> tuple[Array, Array]:
+        """The `theta` and the `weight` that `of` takes."""
+        anchor = jnp.round(theta / _GRID) * _GRID
+        return anchor, jnp.exp((theta - anchor).astype(jnp.float64))
+
     def merge(self, later: "SoftmaxPool") -> tuple[Array, "SoftmaxPool"]:
         """Whether the two runs are out of order, and their union."""
         rises = later.anchor > self.anchor
-        decay = jnp.exp(-jnp.abs(later.anchor - self.anchor))
+        apart, decay = abs(later.anchor - self.anchor), 0.0
+        for distance in (2 * _GRID, _GRID, 0):
+            decay = jnp.where(apart <= distance, math.exp(-distance), decay)
         a = jnp.where(rises, self.total * decay, self.total)
         b = jnp.where(rises, later.total, later.total * decay)
         # A run with no mass has an infinite level, even where `decay` underflows.
@@ -168,16 +180,18 @@ def _merge_rows(
     def in_order(values: Array) -> Array:
         return values.ravel() if element is None else take(values.ravel(), element)
 
-    source = _Source(
-        kind,
-        in_order(theta),
-        vertex.ravel(),
-        None if weights is None else in_order(weights),
-        jnp.append(~forced.ravel(), False),
-    )
-    halves = is_more_than(rows, 1) and source.lean and _INTERLEAVE
+    large = is_more_than(rows, 1) and is_more_than(rows * n, _WORTH_COMPILING)
+    halves = large and kind in (MeanPool, SoftmaxPool) and _INTERLEAVE
     bounds = [0, rows // 2 * n, rows * n] if halves else [0, rows * n]
     with jax.enable_x64(True):
+        anchors, shares = (
+            in_order(theta),
+            None if weights is None else in_order(weights),
+        )
+        if kind is SoftmaxPool:
+            anchors, shares = kind.on_grid(anchors)
+        free = jnp.append(~forced.ravel(), False)
+        source = _Source(kind, anchors, vertex.ravel(), shares, free)
         stack = _sweep(source, bounds)
         last = _last_by_element(stack.firsts, element).reshape(theta.shape)
         first, pool = source.load(stack, last)

@@ -22,13 +22,14 @@ from ..._functions.structures import (
     unshifted,
 )
 from ..._pooling import fit_chain, whole
-from ..._xla.indexing import iota, mean_by, peek, take
-from ..._xla.runs import Wide, add_wide, changes, scan_runs
+from ..._xla.indexing import iota, mean_by, take, unsort
+from ..._xla.runs import changes, first_positions
 from ..._xla.sorting import argsort
 from ..base import Fault, Outcome, Row, Solver, first_fault, misses_domain
 from ..reduction.euclidean_solver import EuclideanSolver
 from ..reduction.face_problem import Found, Problem
 from .threshold import solve_box
+from .tightening import descending, tightened
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -58,6 +59,7 @@ class PAV(Solver):
     def _solve(self, row: Row, state: Any) -> Outcome:
         if is_one(row.f, Boxed):
             return solve_box(row, state)
+        row = row._replace(f=tightened(row))
         if shifts(row.f):
             return _PAVOnFaces()._solve(row, state)
         if row.weights is None and row.mirror._is_uniform():
@@ -90,15 +92,10 @@ def _sort_and_pool(row: Row) -> Outcome:
             labels = jnp.where(mask, labels, jnp.iinfo(jnp.int32).max)
         order = argsort(labels, scores)
         groups = take(g.groups, order)
-        forced, vertex = (
-            changes(groups),
-            factor * g._in_groups(groups).astype(theta.dtype),
-        )
+        forced = changes(groups)
+        vertex = factor * g._in_groups(groups).astype(theta.dtype)
     else:
-        order, forced, symmetric = argsort(scores), whole(f.n), parts(f, Symmetric)
-        vertex = jnp.asarray(sum(c * g._descending(theta.dtype) for c, g in symmetric))
-        if any(g._is_signed for _, g in symmetric):
-            vertex = _tamed(vertex, row, count)
+        order, forced, vertex = argsort(scores), whole(f.n), descending(f, theta.dtype)
     if mask is not None:
         forced |= iota(f.n) >= count
     x, head, size = fit_chain(theta, vertex, order, forced, row.mirror)
@@ -107,34 +104,11 @@ def _sort_and_pool(row: Row) -> Outcome:
     return Outcome(x, lambda: face, blocks, None, zero, jnp.int32(1), fault, ())
 
 
-def _tamed(vertex: Array, row: Row, count: Array) -> Array:
-    """A vertex with the same projection, and no entries far larger than x.
-
-    Those would cancel in a block. A set of k elements holds at most k max|x|, and leaves
-    the others at least −(n − k) max|x|, so looser constraints can be tightened to that.
-    """
-    n, (floor, ceiling) = len(vertex), row.mirror.domain
-    sums = scan_runs(add_wide, Wide(vertex, jnp.zeros_like(vertex)), whole(n)).value
-    total, size = peek(sums, count - 1), (iota(n) + 1).astype(vertex.dtype)
-    if type(row.mirror) is Euclidean:
-        bound = abs(total) / count.clip(1).astype(size.dtype) + jnp.ptp(row.theta)
-    else:
-        bound = abs(total) + n * min(abs(floor), abs(ceiling))
-    bound = jnp.clip(
-        2 * bound, jnp.finfo(size.dtype).tiny ** 0.5, abs(vertex).max() + 1
-    )
-    limit = jnp.minimum(bound * size, total + bound * (count.astype(size.dtype) - size))
-    loose = (sums > limit) & (iota(n) < count - 1)
-    tamed = jnp.diff(jnp.where(loose, limit, sums), prepend=0 * total)
-    # The new differences are rounded, so they are used only where that is the lesser evil.
-    worth = abs(vertex).max() > 64 * bound
-    return jnp.where(worth & (loose | jnp.roll(loose, 1)), tamed, vertex)
-
-
 class _PAVOnFaces(EuclideanSolver):
     """A shift commutes with the Euclidean projection, though not with the others."""
 
     _blocks_are_connected = True
+    _mixes_vertices = False
 
     def _cold_start(self, f: SetFunction, dtype: np.dtype) -> tuple[()]:
         return ()
@@ -142,14 +116,20 @@ class _PAVOnFaces(EuclideanSolver):
     def _default_max_steps(self, n: int) -> int:
         return 100 + n
 
+    def _problem(self, row: Row, limit: Array, scale: Array) -> Problem:
+        """Every group is tight, so each is a tier. No fit then pools across them."""
+        problem = super()._problem(row, limit, scale)
+        if not parts(problem.f, Grouped):
+            return problem
+        order, starts = _in_groups(problem)
+        return problem._replace(tier=unsort(first_positions(starts), order))
+
     def _project(self, problem: Problem, state: Any) -> Found:
         shift = sum(shifts(problem.f), jnp.zeros_like(problem.theta))
         # What all elements share of the shift cancels against the vertex, and spares θ.
         common = jnp.clip(0, shift.min(), shift.max())
         theta = problem.theta - (shift - common)
-        labels = [problem.tier, *(g.groups for _, g in parts(problem.f, Grouped))]
-        order = argsort(*labels, theta)
-        forced = jnp.any(jnp.stack([changes(take(k, order)) for k in labels]), axis=0)
+        order, forced = _in_groups(problem, theta)
         vertex = jnp.zeros_like(theta)
         for factor, g in unshifted(problem.f):
             vertex += factor * g.marginals(order).astype(theta.dtype)
@@ -166,3 +146,10 @@ class _PAVOnFaces(EuclideanSolver):
             rounding=jnp.finfo(x.dtype).eps * problem.largest(sizes),
             grain=problem.finest(vertex),
         )
+
+
+def _in_groups(problem: Problem, *scores: Array) -> tuple[Array, Array]:
+    """The order by tier, group and scores, and the positions that open a group."""
+    labels = [problem.tier, *(g.groups for _, g in parts(problem.f, Grouped))]
+    order = argsort(*labels, *scores)
+    return order, jnp.stack([changes(take(k, order)) for k in labels]).any(axis=0)

@@ -90,6 +90,11 @@ def _is(bound: Any, value: float) -> bool:
     return isinstance(bound, float) and bound == value
 
 
+@jax.jit  # It is called often, and so is traced once.
+def _lift(mirror: Mirror, x: Array) -> Array:
+    return mirror._lift(x)
+
+
 class _Slab(NamedTuple):
     """One row's problem. Masked elements have the score −inf."""
 
@@ -115,7 +120,7 @@ class _Slab(NamedTuple):
 
     def offset_of(self, x: Any) -> Array:
         """The score less the level, at which an element holds x."""
-        dual = self.mirror._lift(jnp.asarray(x, self.total.dtype))
+        dual = _lift(self.mirror, jnp.asarray(x, self.total.dtype))
         return dual if self.compliance is None else dual / self.compliance
 
     def level_of(self, x: Any) -> Array:
@@ -222,27 +227,18 @@ def _sums(slab: _Slab, x: Array, upper: Any) -> tuple[Array, Array, Array, Array
 
     Apart, the two masses keep the few free elements' digits when many are full.
     """
-    if _is(slab.lower, 0) and _is(
-        upper, 1
-    ):  # A CPU fuses rounding into a sum, not `where`.
-        held = jnp.floor(x)
-        free, loose = jnp.ceil(x) - held, x - held
-    else:
-        between = (x > slab.lower) & (x < upper)
-        free = (
-            slab.only_present(between)
-            if slab.mask is not None
-            else between.astype(x.dtype)
-        )
-        held, loose = jnp.where(free > 0, 0, x), free * x
-    rate = free if type(slab.mirror) is Euclidean else free * slab.mirror.sensitivity(x)
+    free = (x > slab.lower) & (x < upper)
+    from_zero, dtype = _is(slab.lower, 0), x.dtype
+    free = free if slab.mask is None or from_zero else free & slab.mask
+    rate = slab.mirror.sensitivity(x)
     rate = rate if slab.compliance is None else rate * slab.compliance
+    slope = jnp.where(free, rate, 0).sum()
+    if from_zero and _is(slab.upper, math.inf):
+        mass = x.sum()
+        return jnp.zeros((), dtype), mass, mass, slope
+    held, loose = jnp.where(free, 0, x), jnp.where(free, x, 0)
     mass = loose.sum()
-    size = mass if _is(slab.lower, 0) else abs(loose).sum()
-    nothing_held = _is(slab.lower, 0) and _is(slab.upper, math.inf)
-    if nothing_held:
-        mass = size = x.sum()
-    return 0 * mass if nothing_held else held.sum(), mass, size, rate.sum()
+    return held.sum(), mass, mass if from_zero else abs(loose).sum(), slope
 
 
 def _straightened(
@@ -270,9 +266,15 @@ def _first_search(slab: _Slab, needs: Array, spares: Array) -> Search:
     ample = feasible + jnp.minimum((slab.upper - feasible) / 2, _finite_or(needs, far))
     offsets = slab.offset_of(feasible)
     if offsets.ndim == 0:
-        top, bottom = slab.scores.max(), slab.only_present(slab.scores, jnp.inf).min()
-        top, offsets = jnp.maximum(top, -far), jnp.clip(offsets, -far, far)
-        high, room = Level.of(top, -offsets), jnp.maximum(top - bottom, 0)
+        top, offsets = (
+            jnp.maximum(slab.scores.max(), -far),
+            jnp.clip(offsets, -far, far),
+        )
+        if _is(slab.upper, math.inf):  # The best element alone could hold it all.
+            room = 2 * (slab.offset_of(feasible + needs) - offsets)
+        else:
+            room = jnp.maximum(top - slab.only_present(slab.scores, jnp.inf).min(), 0)
+        high = Level.of(top, -offsets)
         first = jnp.minimum(slab.offset_of(ample) - offsets, 0.9 * room)
     else:
         top, aim = (

@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._core.face import Face
@@ -29,14 +30,18 @@ class Paths(Flow):
     """
 
     _blocks_are_connected = True
-    _weight_range = 1e4
+
+    def _weight_range(self) -> Array:
+        widest, by_flows = jnp.float32(1e20), jnp.float32(super()._weight_range())
+        return by_platform(serial=lambda: widest, parallel=lambda: by_flows)
+
+    def _span(self, dtype: np.dtype) -> float:
+        return 2.0**24  # The pass is in float64.
 
     def _project(self, problem: Problem, state: Flows) -> Found:
         def by_flows(problem: Problem, state: Flows) -> Found:
-            found = Flow._project(self, problem, state)
-            face = self._components(problem, found.face)
             # Rounds of other maps need the order of the levels, which components keep.
-            return found._replace(face=face, labels=take(face.order, face.head))
+            return self._with_components(problem, Flow._project(self, problem, state))
 
         return by_platform(problem, state, serial=_in_one_pass, parallel=by_flows)
 
@@ -58,7 +63,7 @@ def _in_one_pass(problem: Problem, state: Flows) -> Found:
         astray = (place < 0).any() | (abs(edges[:, 0] - edges[:, 1]) > 1).any()
         x, last = nan_where(astray, take(x, place)), take(node, take(last, place))
 
-    weights = 1 if problem.weights is None else problem.weights
+    weights = jnp.ones_like(x) if problem.weights is None else problem.weights
     level = Level.of(weights * along[0], -weights * x)
     order = argsort(problem.tier, *(take(part, last) for part in level), last)
     face = Face(order, unsort(first_positions(changes(take(last, order))), order))

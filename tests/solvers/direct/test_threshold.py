@@ -1,0 +1,96 @@
+"""Slices of a box, against SciPy's root finder."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.optimize import brentq
+
+import jaxproj as jp
+from tests import reference, zoo
+
+INF = np.inf
+
+
+def by_root_finding(theta, lower, upper, total, mirror="Euclidean", weights=1.0):
+    primal, theta = reference.MAPS[mirror][0], theta.astype(float)
+
+    def point(level):
+        dual = theta - level / weights
+        dual = np.minimum(dual, -1e-300 if mirror == "ItakuraSaito" else 700)
+        return np.clip(primal(dual), lower, upper)
+
+    level = brentq(
+        lambda level: point(level).sum() - total, -1e12, 1e12, xtol=1e-15, maxiter=500
+    )
+    return point(level)
+
+
+@pytest.mark.parametrize(("dtype", "atol"), [("float32", 2e-5), ("float64", 1e-9)])
+@pytest.mark.parametrize("mirror", zoo.MIRRORS)
+@given(seed=st.integers(0, 2**32))
+def test_top_k_is_exact_at_any_scale(mirror, dtype, atol, seed):
+    rng = np.random.default_rng(seed)
+    y = rng.choice(
+        [rng.normal(size=300), rng.integers(0, 4, 300), rng.standard_cauchy(300)]
+    )
+    y, k = (
+        (y * 10 ** rng.uniform(-4, 2)).astype(dtype),
+        rng.choice([0.5, 1, 8, 77.25, 299]),
+    )
+    y = y - y.max()
+    x = np.asarray(
+        jp.project(y, jp.Simplex(300, k), mirror=zoo.MIRRORS[mirror], dual=True)
+    )
+    expected = by_root_finding(y, 0, 1, k, mirror)
+    assert_allclose(x, expected, atol=atol)
+    if mirror == "Euclidean":
+        for sign in (1, -1):  # Zeros and ones that are no near thing are exact.
+            nudged = by_root_finding(y, 0, 1, k + sign * 1e-3)
+            assert (x[nudged == (sign < 0)] == (sign < 0)).all()
+
+
+@pytest.mark.parametrize("mirror", ["Euclidean", "KL"])
+def test_bounds_and_the_total_get_their_gradients(mirror):
+    rng = np.random.default_rng(0)
+    y, lower, upper = (
+        2 * rng.normal(size=9),
+        rng.uniform(0, 0.1, 9),
+        rng.uniform(0.2, 0.5, 9),
+    )
+    lower[0], upper[1] = -INF, INF
+    arguments, g = (y, lower, upper, np.array(1.5)), rng.normal(size=9)
+    moves = [rng.normal(size=a.shape) for a in arguments]
+
+    def expected(t):
+        return by_root_finding(
+            *(a + t * m for a, m in zip(arguments, moves, strict=True)), mirror
+        )
+
+    def project(y, *box):
+        return jp.project(
+            y, jp.BoundedSimplex(*box), mirror=zoo.MIRRORS[mirror], dual=True
+        )
+
+    x, pull_back = jax.vjp(project, *arguments)
+    assert_allclose(x, expected(0), atol=1e-12)
+    assert (x == lower).any() and (x == upper).any()
+    slope = sum((a * m).sum() for a, m in zip(pull_back(g), moves, strict=True))
+    assert_allclose(slope, reference.slope(expected, 0, 1) @ g, atol=1e-7)
+
+
+def test_the_face_is_the_full_elements_then_the_free_then_the_empty():
+    face = jp.solve([0.1, 9, 0.2, -9], jp.BoundedSimplex(0, [0.5, 0.5, 0.5, INF])).face
+    assert face.blocks() == [[1], [0, 2], [3]]
+
+
+@pytest.mark.parametrize(
+    "box", [([0.6, 0.6], 1), (0, [0.3, 0.3]), ([0, 0.5], [1, 0.4])]
+)
+def test_bounds_that_leave_no_point_are_refused_or_nan(box):
+    with pytest.raises(ValueError, match="no feasible point"):
+        jp.BoundedSimplex(*box)
+    traced = jax.jit(lambda *box: jp.project([0.0, 1.0], jp.BoundedSimplex(*box)))
+    assert np.isnan(traced(*(np.broadcast_to(b, 2) * 1.0 for b in box))).all()

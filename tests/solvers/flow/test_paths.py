@@ -1,0 +1,77 @@
+"""Total variation on disjoint paths."""
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxproj as jp
+from tests import reference
+
+RNG = np.random.default_rng(0)
+
+
+def by_cvxpy(y, edges, capacities, weights):
+    v, hard = cp.Variable(len(y)), np.isinf(capacities)
+    steps = v[edges[:, 0]] - v[edges[:, 1]]
+    objective = weights @ cp.square(v - y) / 2 + capacities[~hard] @ cp.abs(
+        steps[~hard]
+    )
+    problem = cp.Problem(cp.Minimize(objective), [steps[hard] == 0])
+    problem.solve(cp.CLARABEL, tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-13)
+    return v.value
+
+
+def test_shuffled_paths_with_weights_and_infinite_edges_match_cvxpy(platform):
+    nodes = RNG.permutation(60)
+    edges = RNG.permuted(
+        np.delete(np.c_[nodes[:-1], nodes[1:]], [9, 10, 40], axis=0), axis=1
+    )
+    capacities, weights, y = (
+        RNG.random(56),
+        RNG.uniform(0.3, 3, 60),
+        RNG.normal(size=60),
+    )
+    capacities[[3, 4, 30]] = np.inf
+    arguments = (y, capacities, weights)
+    moves = tuple(RNG.normal(size=len(a)) for a in arguments)
+
+    def expected(t):
+        y, capacities, weights = (
+            a + t * m for a, m in zip(arguments, moves, strict=True)
+        )
+        return by_cvxpy(y, edges, capacities, weights)
+
+    def prox(y, capacities, weights):
+        return jp.prox_lovasz(y, jp.Cut(60, edges, capacities), weights=weights)
+
+    v, tangent = jax.jit(lambda *a: jax.jvp(prox, a, moves))(*arguments)
+    assert_allclose(v, expected(0), atol=1e-7)
+    assert_allclose(tangent, reference.slope(expected, 0, 1, 1e-4), atol=1e-3)
+
+
+@pytest.mark.parametrize(("dtype", "atol"), [("float32", 2e-5), ("float64", 1e-10)])
+def test_long_rows_take_one_step_and_meet_the_optimality_conditions(dtype, atol):
+    n = 20_000
+    ramp = np.linspace(0, 1, n)
+    y = np.array(
+        [
+            RNG.normal(size=n),
+            ramp,
+            0 * ramp,
+            np.sin(50 * ramp),
+            ramp**2 + np.arange(n) % 2,
+        ],
+        dtype,
+    )
+    for capacity in (0.01, 1.0, 100.0):
+        solution = jp.solve(y, jp.Cut.grid(n, capacity))
+        assert (solution.steps == 1).all() and (solution.status == jp.Status.OK).all()
+        # The flows are within the capacity, and reach it wherever the fit steps.
+        x = np.asarray(solution.x, float)
+        flow, fall = x.cumsum(axis=1), -np.diff(y - x, append=(y - x)[:, -1:])
+        slack = atol * n**0.5 * 10
+        assert abs(flow).max() <= capacity + slack and abs(flow[:, -1]).max() <= slack
+        steps = abs(fall) > atol
+        assert_allclose(flow[steps], capacity * np.sign(fall[steps]), atol=slack)

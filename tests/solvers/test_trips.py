@@ -1,0 +1,54 @@
+"""The loop trips that an accelerator would make. Each one waits for the host."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import jaxproj as jp
+from jaxproj._xla import batching
+
+# Compiled programs outlive a test, and go on counting here.
+TRIPS = []
+
+
+@pytest.fixture
+def trips(monkeypatch, without_x64):
+    """Counts the trips of every `while_loop` of a call, on the accelerator's branch."""
+    while_loop = jax.lax.while_loop
+
+    def counted(unfinished, step, start):
+        def counted_step(carry):
+            jax.debug.callback(lambda: TRIPS.append(1))
+            return step(carry)
+
+        return while_loop(unfinished, counted_step, start)
+
+    def run(call, *arguments):
+        TRIPS.clear()
+        call(*arguments)
+        jax.effects_barrier()
+        return len(TRIPS)
+
+    monkeypatch.setattr(jax.lax, "while_loop", counted)
+    monkeypatch.setattr(batching, "_is_partitioned", lambda arrays: True)
+    with jax.default_matmul_precision("tensorfloat32"):  # It keeps these traces apart.
+        yield run
+
+
+@pytest.mark.parametrize(
+    ("operator", "most"),
+    [
+        (jp.sparsemax, 15),
+        (functools.partial(jp.soft_top_k_mask, k=8), 15),
+        (functools.partial(jp.soft_top_k_mask, k=400), 15),
+        (functools.partial(jp.soft_top_k_mask, k=8, regularization="logistic"), 15),
+        (jp.soft_rank, 60),
+        (functools.partial(jp.soft_sort, regularization="kl"), 60),
+    ],
+)
+def test_a_batch_of_long_rows_takes_few_trips(trips, operator, most):
+    y = np.random.default_rng(0).normal(size=(32, 1500)).astype("float32")
+    counts = [trips(operator, scale * y) for scale in (0.1, 1, 3, 375)]
+    assert 0 < max(counts) <= most, counts
