@@ -29,7 +29,9 @@ def project(y, table, weights=None):
     def split(before, block):
         masks = reference.subsets(len(block))
         values = table[before + masks @ (1 << block)] - table[before]
-        x[block] = y[block] + share[block] * (values[-1] - y[block].sum()) / share[block].sum()
+        x[block] = (
+            y[block] + share[block] * (values[-1] - y[block].sum()) / share[block].sum()
+        )
         sums = [Fraction(0)]
         for value in x[block]:
             sums += [total + value for total in sums]

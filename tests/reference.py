@@ -54,7 +54,21 @@ def pool(theta, mass, mirror):
     return primal(theta + shift)
 
 
-def project(theta, table, mirror="Euclidean", where=None):
+def weighted_pool(theta, mass, mirror, weights):
+    primal, low, high = MAPS[mirror]
+    if not low + 1e-13 < mass / len(theta) < high - 1e-13:
+        return np.full(len(theta), mass / len(theta))
+    least = (weights * theta).max() + 1e-9 if mirror == "ItakuraSaito" else -1e4
+
+    def point(level):
+        return primal(np.minimum(theta - level / weights, 600))
+
+    return point(
+        brentq(lambda level: point(level).sum() - mass, least, 1e4, xtol=1e-15)
+    )
+
+
+def project(theta, table, mirror="Euclidean", where=None, weights=None):
     """Pools, finds the most violated of all subsets, splits there, and repeats."""
     theta = np.asarray(theta, float)
     n, x = len(theta), np.zeros(len(theta))
@@ -62,7 +76,10 @@ def project(theta, table, mirror="Euclidean", where=None):
     def split(before, block):
         masks = subsets(len(block))
         values = table[before + masks @ (1 << block)] - table[before]
-        x[block] = pool(theta[block], values[-1], mirror)
+        if weights is None:
+            x[block] = pool(theta[block], values[-1], mirror)
+        else:
+            x[block] = weighted_pool(theta[block], values[-1], mirror, weights[block])
         excess = (masks @ x[block] - values)[:-1]
         if excess.max() > 1e-13 * abs(table).max():
             worst = masks[excess.argmax()]

@@ -134,14 +134,16 @@ def _minimize(
     )
 
     value = f(end.minimal).astype(dtype)
-    terms = sum(abs(c * g(end.minimal)) for c, g in unshifted(fixed)) + sizes.sum(where=end.minimal
-    )
-    gap = end.gap + 4 * jnp.finfo(dtype).eps * jnp.asarray(terms, dtype)
+    terms = sizes.sum(where=end.minimal)
+    terms += sum(abs(c * g(end.minimal)) for c, g in unshifted(fixed))
+    turn = jnp.where(end.minimal, 0, 1).astype(jnp.int32)
+    added = abs(rest._masses(Face(argsort(turn), turn))).sum(where=end.minimal)
+    gap = end.gap + 4 * jnp.finfo(dtype).eps * (terms + added).astype(dtype)
     fault = first_fault(
         (invalid, Fault.BAD_FUNCTION),
         (end.fault != int(Fault.NONE), end.fault),
         (jnp.isinf(value), Fault.INFEASIBLE),
-        (end.gap > promised_accuracy(dtype) * (end.size + terms), Fault.IMPRECISE),
+        (gap > promised_accuracy(dtype) * (end.size + terms), Fault.IMPRECISE),
     )
     value = nan_where(fault == int(Fault.BAD_FUNCTION), value)
     return SubmodularMinimum(
@@ -181,7 +183,9 @@ def _bounded(f: SetFunction, costs: Array) -> SetFunction:
     return f._map_summands(bound)
 
 
-def _decide(f: SetFunction, costs: Array, sizes: Array, solver: Any, last: _Pass) -> _Pass:
+def _decide(
+    f: SetFunction, costs: Array, sizes: Array, solver: Any, last: _Pass
+) -> _Pass:
     """Projects 0 onto the polytope of the open elements, as far as its signs.
 
     For a feasible x, no set is below Σ min(x, 0). So an element whose |x| exceeds the gap
@@ -203,41 +207,39 @@ def _decide(f: SetFunction, costs: Array, sizes: Array, solver: Any, last: _Pass
     found, survey, _ = solver._find(
         row, solver._initial_state(f, Euclidean(), theta.dtype)
     )
-    x = jnp.where(open_, found.x - theta, 0)
-    noise = found.rounding + 8 * jnp.finfo(x.dtype).eps * sizes
-    tied = abs(x) <= 2 * found.tolerance + noise
+    x, eps = jnp.where(open_, found.x - theta, 0), jnp.finfo(theta.dtype).eps
+    noise = found.rounding + solver._mixes_vertices * eps * survey.scale
+    tied = abs(x) <= 2 * found.tolerance + noise + 8 * eps * sizes
     chosen = open_ & (x < 0) & ~tied
 
     turn = jnp.where(last.inside, 0, jnp.where(chosen, 1, 2)).astype(jnp.int32)
     masses = f._masses(Face(argsort(turn), turn)).astype(x.dtype)
     slack = jnp.where(chosen, masses - found.x, -jnp.minimum(x, 0))
     # x's own rounding counts once in the bound, and once for being only nearly feasible.
-    rounding = found.rounding + jnp.finfo(x.dtype).eps * (
-        abs(masses) * chosen.astype(x.dtype) + abs(theta) * tied.astype(x.dtype)
+    rounding = noise + eps * jnp.where(
+        chosen, abs(masses), jnp.where(tied, abs(theta), 0)
     )
     gap = jnp.maximum(slack.sum(), 0) + 2 * rounding.sum(where=open_)
 
-    sure, magnitude = (abs(x) > 2 * gap) & ~tied, abs(theta) + abs(found.x)
-    shrinks = (
-        magnitude.max(where=open_ & ~sure, initial=0)
-        < magnitude.max(where=open_, initial=0) / 64
-    )
+    sure = (abs(x) > 2 * gap) & ~tied
+    left, magnitude = open_ & ~sure, jnp.where(open_, abs(theta) + abs(found.x), 0)
+    detail = open_.sum(dtype=x.dtype) * jnp.where(theta.any(), 0, found.grain)
+    size = jnp.maximum(last.size, sizes.sum(where=open_) + detail)
+    loose = gap > promised_accuracy(x.dtype) * size
+    shrinks = 64 * magnitude.max(where=left, initial=0) < magnitude.max()
     broken = ~survey.sound | ~jnp.isfinite(x).all()
-    fault = first_fault(
-        (broken, Fault.BAD_FUNCTION), (~found.converged, Fault.MAX_STEPS)
-    )
+    drowned = noise * len(x) > promised_accuracy(x.dtype) * size
+    stopped = jnp.where(drowned, Fault.IMPRECISE.value, Fault.MAX_STEPS.value)
+    fault = first_fault((broken, Fault.BAD_FUNCTION), (~found.converged, stopped))
+    failed = fault != int(Fault.NONE)
     return _Pass(
         last.inside | sure & (x < 0),
         last.outside | sure & (x > 0),
         minimal=last.inside | chosen,
         maximal=last.inside | open_ & ((x < 0) | tied),
-        gap=gap,
-        size=jnp.maximum(
-            last.size,
-            sizes.sum(where=open_)
-            + open_.sum(dtype=x.dtype) * jnp.where(theta.any(), 0, found.grain),
-        ),
+        gap=jnp.where(left.any() | failed, gap, 0),
+        size=size,
         steps=last.steps + found.steps,
         fault=fault,
-        again=shrinks & (open_ & ~sure).any() & (fault == int(Fault.NONE)),
+        again=(shrinks | loose & sure.any()) & left.any() & ~failed,
     )

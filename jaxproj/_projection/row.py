@@ -63,13 +63,15 @@ def solve_row(
     y, mask, solver = point.y, point.mask, choose_solver(options.solver, f)
     present = jnp.ones(len(y), bool) if mask is None else mask
     usable = present & ~jnp.isnan(y)
+    # A CPU sums floats several times as fast as it reduces booleans.
+    has_nan = jnp.isnan(abs(jnp.where(present, y, 0)).sum())
     y = jnp.where(usable, y, 0)
     folded, signs = into_orthant(y, point.mirror, options.region, options.dual)
     inputs = _inputs(point._replace(y=folded), usable, options.dual)
     faults = [
         (~f._is_valid(), Fault.BAD_FUNCTION),
         (jnp.logical_not(point.mirror._is_valid()), Fault.BAD_MIRROR),
-        ((present & ~usable).any(), Fault.NAN),
+        (has_nan, Fault.NAN),
     ]
     if point.weights is not None:
         bad = ~_is_weight(point.weights) & present

@@ -42,7 +42,7 @@ class _Climb(NamedTuple):
 @over_rows
 def _union_find(tails: Array, heads: Array, parent: Array) -> tuple[Array, Array]:
     """Rem's union-find, which needs one write a trip and so makes one flat loop."""
-    offset = iota(len(parent))[:, None] * parent.shape[1]
+    offset = iota(parent.shape[0])[:, None] * parent.shape[1]
     ends = ((tails + offset).ravel(), (heads + offset).ravel())
 
     def read(edge: Array, a: Array, b: Array, parent: Array, kept: Array) -> _Climb:

@@ -61,3 +61,44 @@ def test_it_stops_sooner_than_a_projection():
     rng = np.random.default_rng(0)
     f = jp.Cut(1024, zoo.grid(32)) + jp.Modular(rng.normal(size=1024) + 0.5)
     assert jp.minimize_submodular(f).steps < jp.solve(np.zeros(1024), f).steps / 2
+
+
+@pytest.mark.parametrize("directed", [False, True])
+def test_seeds_give_networkxs_minimum_cut(directed):
+    graph, nodes = (
+        nx.gnm_random_graph(40, 160, seed=0, directed=directed),
+        np.arange(40),
+    )
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        capacities = np.where(
+            rng.random(160) < 0.03, np.inf, 10 ** rng.uniform(-2, 2, 160)
+        )
+        nx.set_edge_attributes(
+            graph, dict(zip(graph.edges, capacities, strict=True)), "capacity"
+        )
+        source, sink = rng.choice(40, 2, replace=False).tolist()
+        value = nx.minimum_cut_value(graph, source, sink)
+        result = jp.minimize_submodular(
+            jp.Cut.from_networkx(graph), include=nodes == source, exclude=nodes == sink
+        )
+        assert result.status == jp.Status.OK
+        assert result.value == pytest.approx(value) and result.gap <= 1e-8 * value
+
+
+def test_seeds_serve_any_function_and_must_not_overlap():
+    family, costs = (
+        zoo.FAMILIES["coverage"],
+        np.array([-0.5, 9, -0.9, -0.2, -9, -0.1, 0.3]),
+    )
+    f, nodes, masks = (
+        zoo.Hidden(family.f) + jp.Modular(costs),
+        np.arange(7),
+        reference.subsets(7),
+    )
+    result = jp.minimize_submodular(f, include=nodes == 1, exclude=nodes == 4)
+    assert result.value == pytest.approx(
+        (family.table() + masks @ costs)[masks[:, 1] & ~masks[:, 4]].min()
+    )
+    with pytest.raises(ValueError, match="both hold element 1"):
+        jp.minimize_submodular(f, include=nodes == 1, exclude=nodes < 2)

@@ -18,9 +18,23 @@ from tests import exact, reference, zoo
 
 N = 6
 ACCURACY = {"float32": 2e-4, "float64": 1e-8}
-RING = np.array([[0, 1], [1, 2], [2, 3], [3, 4], [4, 5], [5, 0], [0, 3], [4, 1], [2, 5]])
+RING = np.array(
+    [[0, 1], [1, 2], [2, 3], [3, 4], [4, 5], [5, 0], [0, 3], [4, 1], [2, 5]]
+)
 PATH = np.array([[3, 0], [0, 4], [4, 1], [1, 5], [5, 2], [0, 3]])
-TOUCHES = np.array([[1, 0, 0, 1], [1, 1, 0, 0], [0, 1, 0, 0], [0, 1, 1, 0], [0, 0, 1, 1], [0, 0, 0, 1]]) > 0
+TOUCHES = (
+    np.array(
+        [
+            [1, 0, 0, 1],
+            [1, 1, 0, 0],
+            [0, 1, 0, 0],
+            [0, 1, 1, 0],
+            [0, 0, 1, 1],
+            [0, 0, 0, 1],
+        ]
+    )
+    > 0
+)
 GROUPS = np.array([0, 1, 0, 1, 1, 0])
 SIGNS = np.array([1, -1, -1, 1, -1, 1])
 
@@ -43,7 +57,6 @@ def mirrored(p):
     return jnp.concatenate([p, -p]) if isinstance(p, jax.Array) else np.r_[p, -p]
 
 
-
 # For each family: its number of parameters, how to build it, and its definition.
 FAMILIES = {
     "cut": (9, lambda p: jp.Cut(N, RING, p), functools.partial(cut, RING)),
@@ -52,7 +65,11 @@ FAMILIES = {
         lambda p: jp.Cut(N, RING, p[:9], directed=True) + jp.Modular(SIGNS * p[9:]),
         lambda p, s: cut(RING, p[:9], s, True) + (SIGNS * p[9:])[s].sum(),
     ),
-    "path": (6, lambda p: jp.Cut(N, PATH, p, directed=True), lambda p, s: cut(PATH, p, s, True)),
+    "path": (
+        6,
+        lambda p: jp.Cut(N, PATH, p, directed=True),
+        lambda p, s: cut(PATH, p, s, True),
+    ),
     "cut and coverage": (
         13,
         lambda p: jp.Cut(N, RING, p[:9]) + jp.Coverage(TOUCHES, p[9:]),
@@ -63,13 +80,30 @@ FAMILIES = {
         lambda p: jp.FacilityLocation(p.reshape(N, 2)),
         lambda p, s: p.reshape(N, 2)[s].max(axis=0, initial=0).sum(),
     ),
-    "cardinality": (3, lambda p: jp.Cardinality(mirrored(p)), lambda p, s: top(mirrored(p), s)),
-    "top-k": (1, lambda p: p[0] * jp.Simplex(N, 2.5), lambda p, s: p[0] * min(2 * int(s.sum()), 5) / 2),
+    "cardinality": (
+        3,
+        lambda p: jp.Cardinality(mirrored(p)),
+        lambda p, s: top(mirrored(p), s),
+    ),
+    "shifted cardinality": (
+        9,
+        lambda p: jp.Cardinality(mirrored(p[:3])) + jp.Modular(SIGNS * p[3:]),
+        lambda p, s: top(mirrored(p[:3]), s) + (SIGNS * p[3:])[s].sum(),
+    ),
+    "top-k": (
+        1,
+        lambda p: p[0] * jp.Simplex(N, 2.5),
+        lambda p, s: p[0] * min(2 * int(s.sum()), 5) / 2,
+    ),
     "partition": (
         7,
-        lambda p: p[0] * jp.PartitionMatroid(GROUPS, [1, 2]) + jp.Modular(SIGNS * p[1:]),
-        lambda p, s: p[0] * int(np.minimum(np.bincount(GROUPS[s], minlength=2), [1, 2]).sum())
-        + (SIGNS * p[1:])[s].sum(),
+        lambda p: (
+            p[0] * jp.PartitionMatroid(GROUPS, [1, 2]) + jp.Modular(SIGNS * p[1:])
+        ),
+        lambda p, s: (
+            p[0] * int(np.minimum(np.bincount(GROUPS[s], minlength=2), [1, 2]).sum())
+            + (SIGNS * p[1:])[s].sum()
+        ),
     ),
     "bounds": (
         12,
@@ -86,12 +120,17 @@ def draw(seed, name, dtype, hard=True):
     rng, count = np.random.default_rng(seed), FAMILIES[name][0]
     size = 10 ** rng.uniform(-3, 3)
     p = size * 10 ** rng.uniform(-1.5, 0.5, count)
-    p = np.where(rng.random(count) < rng.choice([0.25, 0.6, 1]), 10 ** rng.uniform(-3, 9, count), p)
+    p = np.where(
+        rng.random(count) < rng.choice([0.25, 0.6, 1]),
+        10 ** rng.uniform(-3, 9, count),
+        p,
+    )
     if hard and name in CAPACITIES and rng.random() < 0.3:
         p[rng.integers(CAPACITIES[name], size=3)] = np.inf
     y = size * (rng.integers(-2, 3, N) if rng.random() < 0.2 else rng.normal(size=N))
     y *= 10 ** rng.uniform(-2, 4, N) if rng.random() < 0.2 else 1
     y += rng.choice([0, 0, 1e3, -1e6]) * size
+    y *= rng.random() > 0.03
     p = p.astype(dtype)
     table = exact.tabulate(functools.partial(FAMILIES[name][2], exact.fractions(p)), N)
     return y.astype(dtype), p, table, rng
@@ -127,21 +166,34 @@ def test_the_default_solver_ends_ok_and_exact(name, dtype, seed):
 
 
 @pytest.mark.parametrize("dtype", ACCURACY)
-@pytest.mark.parametrize("name", ["cut", "path", "top-k", "cardinality", "bounds"])
+@pytest.mark.parametrize(
+    "name", ["cut and coverage", "path", "top-k", "cardinality", "bounds"]
+)
 @wide
 def test_weights_may_span_twelve_decades(name, dtype, seed):
     y, p, table, rng = draw(seed, name, dtype)
     weights = (10 ** (rng.choice([0.3, 2, 6]) * rng.uniform(-1, 1, N))).astype(dtype)
-    check(y, exact.project(y, table, weights), dtype, *solver_of(name, None)(y, p, weights))
+    check(
+        y,
+        exact.project(y, table, weights),
+        dtype,
+        *solver_of(name, None)(y, p, weights),
+    )
 
 
 @pytest.mark.parametrize("dtype", ACCURACY)
 @pytest.mark.parametrize("route", ["hidden", "frank_wolfe"])
 @wide
-def test_through_greedy_alone_an_answer_is_exact_or_says_that_it_is_not(route, dtype, seed):
+def test_through_greedy_alone_an_answer_is_exact_or_says_that_it_is_not(
+    route, dtype, seed
+):
     y, p, table, _ = draw(seed, "cut", dtype, hard=route != "hidden")
     x, status, gap = solver_of("cut", route)(y, p)
-    if status != jp.Status.IMPRECISE or route != "hidden" or p.max() < 10 * abs(y).max():
+    if (
+        status != jp.Status.IMPRECISE
+        or route != "hidden"
+        or p.max() < 10 * abs(y).max()
+    ):
         check(y, exact.project(y, table), dtype, x, status, gap)
 
 
@@ -152,15 +204,21 @@ def under_map(name, y, p):
     return solution.x, solution.status
 
 
-@pytest.mark.parametrize(("mirror", "dtype"), [("KL", "float32"), ("Logistic", "float64")])
+@pytest.mark.parametrize(
+    ("mirror", "dtype"), [("KL", "float32"), ("Logistic", "float64")]
+)
 @wide
 def test_other_maps_take_large_capacities_too(mirror, dtype, seed):
     rng = np.random.default_rng(seed)
-    p = np.where(rng.random(9) < 0.3, 10 ** rng.uniform(2, 9, 9), 10 ** rng.uniform(-3, -1, 9))
+    p = np.where(
+        rng.random(9) < 0.3, 10 ** rng.uniform(2, 9, 9), 10 ** rng.uniform(-3, -1, 9)
+    )
     p[rng.integers(9)] = rng.choice([np.inf, 1e9, 0])
     y, p = (2 * rng.normal(size=N)).astype(dtype), p.astype(dtype)
     # x sums to 1.5 and is positive, so no greater capacity can bind.
-    table = reference.tabulate(lambda s: cut(RING, p.clip(0, 2).astype(float), s) + s.sum() / 4, N)
+    table = reference.tabulate(
+        lambda s: cut(RING, p.clip(0, 2).astype(float), s) + s.sum() / 4, N
+    )
     x, status = under_map(mirror, y, p)
     assert status == jp.Status.OK
     assert abs(x - reference.project(y, table, mirror)).max() <= ACCURACY[dtype]
@@ -173,7 +231,9 @@ def minimum(hidden, p, costs, include, exclude):
     return jp.minimize_submodular(f, include=include, exclude=exclude)
 
 
-@pytest.mark.parametrize(("hidden", "dtype"), [(False, "float32"), (False, "float64"), (True, "float32")])
+@pytest.mark.parametrize(
+    ("hidden", "dtype"), [(False, "float32"), (False, "float64"), (True, "float32")]
+)
 @wide
 def test_a_minimum_has_a_true_certificate(hidden, dtype, seed):
     y, p, _, rng = draw(seed, "cut", dtype, hard=not hidden)
@@ -181,7 +241,9 @@ def test_a_minimum_has_a_true_certificate(hidden, dtype, seed):
     costs[rng.integers(N)] *= rng.choice([1, 1e9])
     include, exclude = rng.choice(3, N, p=[0.1, 0.1, 0.8]) == np.array([[0], [1]])
     exact_p, exact_costs = exact.fractions(p), exact.fractions(costs)
-    table = exact.tabulate(lambda s: cut(RING, exact_p, s, True) + exact_costs[s].sum(), N)
+    table = exact.tabulate(
+        lambda s: cut(RING, exact_p, s, True) + exact_costs[s].sum(), N
+    )
     least = table[(masks >= include).all(1) & ~(masks & exclude).any(1)].min()
     result = minimum(hidden, p, costs, include, exclude)
     if least > exact.ENDLESS / 2:
@@ -190,6 +252,6 @@ def test_a_minimum_has_a_true_certificate(hidden, dtype, seed):
     found = table[np.asarray(result.minimal) @ (1 << np.arange(N))]
     assert (result.minimal >= include).all() and not (result.maximal & exclude).any()
     assert float(result.value) - float(result.gap) <= least
-    if not hidden or result.status != jp.Status.IMPRECISE:
+    if not hidden or result.status == jp.Status.OK or p.max() < 10 * abs(costs).max():
         assert result.status == jp.Status.OK
         assert found - least <= ACCURACY[dtype] * (abs(costs).sum() + abs(least))

@@ -8,6 +8,7 @@ from jax import Array
 from ..._core.solution import Solution, Status
 from ..._solvers.base import default_tolerance, first_fault, promised_accuracy
 from ..._solvers.frank_wolfe.inference import infer_from_iterate
+from ..._solvers.reduction.components import split_by_greedy
 from ..._solvers.reduction.euclidean_solver import State
 from ..._solvers.reduction.face_problem import Problem, opens
 from ..._xla.indexing import take, unsort
@@ -53,7 +54,8 @@ def approach(
 def connected(task: Task, end: Solution) -> Solution:
     """`end`, with each block of its face split into its connected components."""
     problem = _problem(task, end.x, end.face.head, end.state.inner.survey.scale)
-    return dataclasses.replace(end, face=task.solver._components(problem, end.face))
+    face = split_by_greedy(problem.vertex, end.face, problem.scale)
+    return dataclasses.replace(end, face=face)
 
 
 def _problem(task: Task, theta: Array, tier: Array, scale: Array) -> Problem:

@@ -67,6 +67,12 @@ class Simplices(_Columns):
 
         return descend
 
+    def mended(self, flow: Array, degree: Array) -> Array:
+        step = 1 / take(jnp.where(degree > 0, degree, 1), self.members)
+        room = jnp.where(flow > 0, step, 0)
+        lack = (self.worth.max(0) - flow.sum(0)) / jnp.maximum(room.sum(0), step.min(0))
+        return jnp.maximum(flow + room * lack[None], 0)
+
     def sweep(self, theta: Array, tier: Array) -> Sweep:
         pull = self._pull(theta, self._claimants(tier))
         columns = (self.members.T, pull.T, self.worth.max(0))

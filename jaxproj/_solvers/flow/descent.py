@@ -46,7 +46,8 @@ class Mover:
     def __init__(self, problem: Problem, terms: Sequence[Terms], theta: Array) -> None:
         self.problem, self.terms, self.theta = problem, terms, theta
         degree = sum((t.degree() for t in terms), jnp.zeros_like(theta))
-        weighted = (self._weighted(theta), problem.tier, self._weighted(degree))
+        self.degree = self._weighted(degree)
+        weighted = (self._weighted(theta), problem.tier, self.degree)
         self.descents = [t.descent(*weighted) for t in terms]
         sweeps = [s for t in terms if (s := t.sweep(theta, problem.tier))]
         self.sweeps = sweeps if problem.weights is None else []
@@ -94,7 +95,11 @@ class Mover:
     def _descend(self, flows: Flows) -> Flows:
         x = self._weighted(self.add_up(flows))
         pairs = zip(self.descents, flows, strict=True)
-        return tuple(step(flow, x) for step, flow in pairs)
+        flows = tuple(step(flow, x) for step, flow in pairs)
+        if self.problem.weights is None:
+            return flows
+        pairs = zip(self.terms, flows, strict=True)
+        return tuple(terms.mended(flow, self.degree) for terms, flow in pairs)
 
     def _burst(self, motion: Motion) -> Motion:
         """A few FISTA steps. Drops the momentum if it has begun to point uphill."""

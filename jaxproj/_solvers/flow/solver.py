@@ -61,7 +61,10 @@ class Flow(EuclideanSolver):
     tol: float | None = None
     max_steps: int | None = None
     _takes_any_capacity = True
-    _weight_range = 256.0
+    _mixes_vertices = False
+
+    def _weight_range(self) -> Array | float:
+        return 256.0  # Steps grow with its square root.
 
     def _default_max_steps(self, n: int) -> int:
         return 50_000 + 2000 * math.isqrt(n)
@@ -83,9 +86,10 @@ class Flow(EuclideanSolver):
         ).max()
         return Survey(scale, 2 * scale, ~jnp.isnan(scale)), state
 
-    def _components(self, problem: Problem, face: Face) -> Face:
-        links = [terms.links(face.head) for terms in split_into_terms(problem.f)[0]]
-        return split_by_links(face, *_joined(links))
+    def _with_components(self, problem: Problem, found: Found) -> Found:
+        links = [t.links(found.face.head) for t in split_into_terms(problem.f)[0]]
+        face, labels = split_by_links(found.face, *_joined(links))
+        return found._replace(face=face, labels=labels)
 
     def _project(self, problem: Problem, state: Flows) -> Found:
         return row_by_row(lambda: _iterate(problem, state), problem.f.n)

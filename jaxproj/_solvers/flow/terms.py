@@ -41,6 +41,10 @@ class Terms:
         """
         raise NotImplementedError
 
+    def mended(self, flow: Array, degree: Array) -> Array:
+        """`flow`, without the leak that steps of very different lengths round into it."""
+        return flow
+
     def sweep(self, theta: Array, tier: Array) -> Sweep | None:
         """Gives each term in turn its best flow, if that beats gradient steps on a CPU."""
         return None

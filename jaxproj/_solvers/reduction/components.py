@@ -19,13 +19,17 @@ from ..._xla.runs import changes, first_positions
 from ..._xla.sorting import argsort
 
 
-def split_by_links(face: Face, tails: Array, heads: Array) -> Face:
-    """Splits the blocks into the components of a graph that stays inside them."""
+def split_by_links(face: Face, tails: Array, heads: Array) -> tuple[Face, Array]:
+    """Splits the blocks into the components of a graph that stays inside them.
+
+    It also returns an element of each component, which needs no sort.
+    """
     root = spanning_forest(tails, heads, len(face.order))[1]
     position = unsort(iota(len(root)), face.order)
     first = least_by(position, root)
     order = take(face.order, argsort(take(first, face.order)))
-    return Face(order, unsort(first_positions(changes(take(first, order))), order))
+    head = unsort(first_positions(changes(take(first, order))), order)
+    return Face(order, head), root
 
 
 class _Search(NamedTuple):

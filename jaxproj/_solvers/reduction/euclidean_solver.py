@@ -57,9 +57,8 @@ class EuclideanSolver(Solver):
     max_steps: int | None = None
     _blocks_are_connected = False
     _takes_any_capacity = False
-    _weight_range = (
-        1.0  # The widest ratio of `Problem.weights` that it should be given.
-    )
+    # Whether its feasible points are sums of vertices, and have their rounding.
+    _mixes_vertices = True
 
     def __post_init__(self) -> None:
         for name in ("tol", "gap_tol"):
@@ -83,9 +82,18 @@ class EuclideanSolver(Solver):
         """The survey of f, and `state` without what holds only of another function."""
         return survey(f, dtype), state
 
-    def _components(self, problem: Problem, face: Face) -> Face:
-        """`face`, with each block split into its connected components."""
-        return split_by_greedy(problem.vertex, face, problem.scale)
+    def _with_components(self, problem: Problem, found: Found) -> Found:
+        """`found`, with each block split into its connected components."""
+        face = split_by_greedy(problem.vertex, found.face, problem.scale)
+        return found._replace(face=face, labels=None)
+
+    def _weight_range(self) -> Array | float | None:
+        """The widest ratio of `Problem.weights` that it should be given, if it takes any."""
+        return None
+
+    def _span(self, dtype: np.dtype) -> float:
+        """By what factor θ may exceed the polytope before its rounding shows in x."""
+        return 256 if dtype == np.float64 else 4
 
     def _on_faces(self, f: SetFunction) -> Solver:
         return self
@@ -95,9 +103,9 @@ class EuclideanSolver(Solver):
 
     def _solve(self, row: Row, state: State) -> Outcome:
         found, size, limit = self._find(row, state)
-        problem, face = self._problem(row, limit, size.scale), found.face
+        problem, split = self._problem(row, limit, size.scale), found
         if not (self._blocks_are_connected and row.is_euclidean):
-            face, found = self._components(problem, face), found._replace(labels=None)
+            split = self._with_components(problem, found)
         fault = first_fault(
             *self._faults_of_function(row, found, size),
             (_infeasible(row, found, size.scale), Fault.INFEASIBLE),
@@ -107,7 +115,8 @@ class EuclideanSolver(Solver):
         # At y = 0, as networks start, a point that is only rounding is 0.
         nothing = (row.size == 0) & (problem.largest(abs(found.x)) <= found.rounding)
         found = found._replace(x=jnp.where(nothing, 0, found.x))
-        labels = take(face.order, face.head) if found.labels is None else found.labels
+        face, labels = split.face, split.labels
+        labels = take(face.order, face.head) if labels is None else labels
         gap, state = found.gap + found.rounding, State(found.face.order, found.state)
         return Outcome(
             found.x, lambda: face, Blocks(labels), None, gap, found.steps, fault, state
@@ -127,7 +136,8 @@ class EuclideanSolver(Solver):
         """Whether rounding, and not the tolerance that was asked for, spoils the answer."""
         error = jnp.where(found.converged, jnp.minimum(found.gap, found.tolerance), 0)
         # At y = 0, an x of 0 has no size. It is held to the finest detail of f instead.
-        size = jnp.where(row.size > 0, row.size, found.grain)
+        least = jnp.finfo(found.x.dtype).tiny ** 0.4
+        size = jnp.where(row.size > 0, row.size, jnp.maximum(found.grain, least))
         size = jnp.maximum(size, problem.largest(abs(found.x)))
         allowed = max(promised_accuracy(found.x.dtype), 2 * (self.tol or 0))
         return error + found.rounding > allowed * size
@@ -196,9 +206,10 @@ class EuclideanSolver(Solver):
             return self._project(problem, state).completed(problem)
 
         if row.is_euclidean:
-            found = project(centred(problem.with_tolerance(), size.reach), inner)
+            span = self._span(row.theta.dtype)
+            found = project(centred(problem.with_tolerance(), size.reach, span), inner)
         else:
-            arguments = (problem, row, state.order, inner, self._weight_range)
+            arguments = (problem, row, state.order, inner, self._weight_range())
             found = project_in_rounds(project, *arguments)
         return Attempt(found._replace(steps=spent + found.steps), size, limit)
 

@@ -118,10 +118,11 @@ def opens(head: Array) -> Array:
     return jnp.zeros(len(head), bool).at[head].set(True)
 
 
-def centred(problem: Problem, reach: Array) -> Problem:
+def centred(problem: Problem, reach: Array, span: float) -> Problem:
     """Cuts θ at gaps that no block can span, and moves each tier to 0.
 
-    Otherwise x would be lost in the rounding of θ − x when θ is large.
+    Otherwise x would be lost in the rounding of θ − x when θ is large. It takes a sort,
+    so it is done only if θ spans more than `span` times the polytope's `reach`.
     """
     theta, tier = problem.theta, problem.tier
 
@@ -137,7 +138,7 @@ def centred(problem: Problem, reach: Array) -> Problem:
 
     # Taking off the element nearest to 0 is exact where it matters: far from 0.
     low, high = -problem.largest(-theta, -jnp.inf), problem.largest(theta, -jnp.inf)
-    wide = high - low > 4 * reach
+    wide = high - low > span * reach
     theta -= jnp.where(wide | (low > high), 0, jnp.clip(0, low, high))
     theta, tier = when(wide, cut, (theta, tier))
     return problem._replace(theta=theta, tier=tier)

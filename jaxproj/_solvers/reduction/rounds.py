@@ -15,8 +15,8 @@ from jax import Array
 from ..._core.face import Face
 from ..._core.mirrors import Euclidean
 from ..._pooling import fit_chain
-from ..._xla.control import where_tree, while_loop
-from ..._xla.indexing import iota, take, unsort
+from ..._xla.control import when, where_tree, while_loop
+from ..._xla.indexing import iota, take, total_by, unsort
 from ..._xla.sorting import argsort
 from ..base import Row, misses_domain
 from .face_problem import Found, Problem, opens
@@ -28,7 +28,7 @@ def project_in_rounds(
     row: Row,
     order: Array,
     state: Any,
-    weight_range: float,
+    weight_range: Array | float | None,
 ) -> Found:
     """Solves `row` on the tiers of `problem`.
 
@@ -38,11 +38,15 @@ def project_in_rounds(
         row: θ, the map and the weights.
         order: The last answer's, or −1s.
         state: The Euclidean solver's.
-        weight_range: The widest ratio of weights that `project` takes by itself.
+        weight_range: The widest ratio of weights that `project` takes, if any.
     """
     forced, (levels, compliance) = opens(problem.tier), row.levels()
+    weighted = row.weights is not None and type(row.mirror) is Euclidean
+    # The first round may take the problem itself, with milder weights.
     opening = (
-        weight_range > 1 and row.weights is not None and type(row.mirror) is Euclidean
+        _milder(row, problem, weight_range)
+        if weighted and weight_range is not None
+        else None
     )
 
     def unfinished(last: Found) -> Array:
@@ -60,32 +64,52 @@ def project_in_rounds(
             theta=x, tier=head, budget=problem.budget - last.steps
         )
         on_face = on_face.with_tolerance()
-        if opening:  # The first round takes the problem itself, with milder weights.
-            mild, whole = _milder(row, problem, weight_range)
-            own = (row.theta, problem.tier, mild)
-            theta, tier, weights = where_tree(first, own, (x, head, jnp.ones_like(x)))
-            on_face = on_face._replace(theta=theta, tier=tier, weights=weights)
+        if opening is not None:
+            # Under wide weights, rounding can stall a solver. The later rounds then go on.
+            patience = jnp.minimum(problem.budget, 2048 + problem.budget // 32)
+            own = (row.theta, problem.tier, opening[0], patience)
+            later = (x, head, jnp.ones_like(x), on_face.budget)
+            theta, tier, weights, budget = where_tree(first, own, later)
+            on_face = on_face._replace(
+                theta=theta, tier=tier, weights=weights, budget=budget
+            )
         test = project(on_face, last.state)
 
         gap = problem.largest(abs(test.x - x))
         # An inexact solver may never close the gap, but then x stands still.
         still = ~first & (x == last.x).all()
         near = gap <= test.tolerance + test.rounding
+        # What its own error does not explain of such a gap is the rounding of the fit.
+        stuck = still & ~near & (gap > 2 * (test.gap + test.tolerance))
         steps = last.steps + jnp.maximum(test.steps, 1)
+        bound = gap + test.gap
+        if compliance is not None:
+            # One light element may take up a whole block's error.
+            errors = abs(test.x - x) + test.gap + test.rounding
+            bound = problem.largest(total_by(errors, head))
         found = test._replace(
             x=x,
             face=Face(test.face.order, head),
-            gap=gap + test.gap,
+            gap=bound,
             steps=steps,
             converged=test.converged & (near | still),
+            rounding=jnp.where(stuck, gap, test.rounding),
             labels=None,
         )
-        if not opening:
+        if opening is None:
             return found
         # With weights, θ cannot be centred, and a huge one drowns x.
         precise = problem.largest(abs(row.theta)) < 1e3 * problem.largest(abs(test.x))
-        done = test.converged & whole & precise  # pyright: ignore[reportPossiblyUnboundVariable]
+        done = test.converged & opening[1] & precise
         direct = test._replace(steps=steps, converged=done, labels=None)
+        direct = when(
+            first & ~opening[1],
+            _by_true_levels,
+            direct,
+            row.theta,
+            compliance,
+            problem.tier,
+        )
         return where_tree(first, direct, found)
 
     position = unsort(iota(len(order)), jnp.maximum(order, 0))
@@ -98,12 +122,23 @@ def project_in_rounds(
     return while_loop(unfinished, step, start.completed(problem))
 
 
-def _milder(row: Row, problem: Problem, weight_range: float) -> tuple[Array, Array]:
+def _by_true_levels(
+    found: Found, theta: Array, compliance: Array, tier: Array
+) -> Found:
+    """Orders the blocks that milder weights gave. Often they are the right ones."""
+    order, head = found.face.order, found.face.head
+    levels = total_by(theta - found.x, head) / total_by(compliance, head)
+    return found._replace(
+        face=Face(argsort(tier, levels, unsort(iota(len(order)), order)), head)
+    )
+
+
+def _milder(row: Row, problem: Problem, weight_range: Any) -> tuple[Array, Array]:
     """The weights, clipped to this range, and whether that has left them as they were."""
     assert row.weights is not None
     logs = jnp.log(row.weights)
     high, low = problem.largest(logs, -jnp.inf), -problem.largest(-logs, 0)
-    half = jnp.log(weight_range) / 2
+    half = jnp.log(jnp.asarray(weight_range, logs.dtype)) / 2
     whole = high - low <= 2 * half
     centre = jnp.clip(logs.mean(), jnp.minimum(low + half, high), high - half)
     clipped = jnp.exp(jnp.clip(logs, centre - half, centre + half))
