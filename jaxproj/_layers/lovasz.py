@@ -4,11 +4,12 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._core.checks import Values, check_choice
+from .._core.checks import Values, as_floats, check_choice
 from .._core.mirrors import Euclidean
-from .._core.offsets import nearest_to_zero
+from .._core.offsets import nearest_to_zero, without_offset
 from .._functions.base import SetFunction
 from .._functions.structures import EdgeSum, parts
 from .._projection.arguments import check_elements, check_point, like_input, map_rows
@@ -37,8 +38,16 @@ def lovasz_extension(w: Values, f: SetFunction, *, axis: int = -1) -> Array:
         >>> print(jp.lovasz_extension([0.0, 3.0, 1.0], jp.Cut(3, [(0, 1), (1, 2)])))
         5.0
     """
-    w, axis = check_elements("w", w, f, axis)
-    return _lovasz_extension(w, f, axis)
+    moved = without_offset(w, axis)
+    rest, axis = check_elements("w", moved, f, axis)
+    value = _lovasz_extension(rest, f, axis)
+    if moved is w:
+        return value
+    # The offset of a row of integers counts once for f of all the elements.
+    offset = as_floats(
+        "w", ((w if isinstance(w, Array) else np.asarray(w)) - moved).take(0, axis)
+    )
+    return value + offset * _lovasz_extension(jnp.ones(f.n, rest.dtype), f, 0)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -68,7 +77,8 @@ def prox_lovasz(
         f: A submodular function.
         solver: As for `project`.
         axis: The axis of the elements.
-        weights: Positive numbers w that broadcast to `y`. The default is 1.
+        weights: Positive numbers w that broadcast to `y`. The default is 1. On a graph
+            other than paths, the error of vₑ may grow as max w / wₑ.
         where: A mask. Masked elements leave the ground set, and give 0.
         absolute: Penalise the extension of |v| instead, which is a norm and needs a
             monotone f. `Cardinality` then gives SLOPE and OSCAR, and `Coverage` a sum of

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.checks import Values, as_floats, check_choice, is_concrete, one_a_row
+from .._core.checks import Values, as_floats, check_choice, is_concrete
 from .._core.mirrors import Euclidean, Mirror
 from .._core.offsets import without_offset
 from .._core.tsallis import Tsallis
@@ -16,7 +16,7 @@ from .._functions.base import SetFunction
 from .._projection.row import project_row
 from .._xla.sorting import argsort
 from .polytopes import choices, rankings
-from .rows import MIRRORS, Rows, check_flags, check_rows, with_gradient_of
+from .rows import MIRRORS, Rows, check_flags, check_rows, for_each_row, with_gradient_of
 
 
 def soft_rank(
@@ -97,7 +97,7 @@ def soft_top_k_mask(
         (np.asarray(k) >= 0) & (np.asarray(k) <= (n or np.inf))
     ):
         raise ValueError(f"`k` must be in [0, n = {n}], got {k}.")
-    rows = rows._replace(parameter=one_a_row("k", k, rows.values.shape, axis))
+    rows = rows._replace(parameter=for_each_row("k", k, rows.values.shape, axis))
     return _select(rows, axis, MIRRORS[regularization], straight_through)
 
 
@@ -155,7 +155,7 @@ def entmax(
     (rows, axis), mirror = _check_scores(values, axis, where, segments), Tsallis(alpha)
     if isinstance(mirror.alpha, float):
         return _select(rows, axis, mirror, False)
-    alphas = one_a_row("alpha", mirror.alpha, rows.values.shape, axis)
+    alphas = for_each_row("alpha", mirror.alpha, rows.values.shape, axis)
     return _entmax(rows._replace(parameter=alphas), axis)
 
 

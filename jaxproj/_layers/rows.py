@@ -34,7 +34,7 @@ class Rows(NamedTuple):
     """An operator's checked array arguments."""
 
     values: Array
-    strength: Array | None  # One for each row, or None for 1.
+    strength: Array | None  # One, one for each row, or None for 1.
     mask: Array | None
     segments: Array | None = None
     parameter: Array | None = None  # The operator's own, one for each row.
@@ -68,14 +68,29 @@ class Rows(NamedTuple):
         if not self.values.shape[axis]:
             return jnp.moveaxis(self.values, axis, -1)
         rows = cast_floats(self, working_dtype(self.values.dtype))
+        # A number that all rows share stays one, so that a branch on it skips work.
+        common = {
+            name: value
+            for name, value in rows._asdict().items()
+            if value is not None and not value.ndim
+        }
+        rows = rows._replace(**dict.fromkeys(common))
         rows = jax.tree.map(lambda a: jnp.moveaxis(a, axis, -1), rows)
         strength, parameter = jax.tree.map(
             lambda a: a[..., 0], (rows.strength, rows.parameter)
         )
         rows = rows._replace(strength=strength, parameter=parameter)
-        return over_batch(fn, self.values.ndim - 1, *shared)(rows).astype(
-            self.values.dtype
-        )
+
+        def of_row(row: Rows, common: dict[str, Array], *shared: Any) -> Array:
+            return fn(row._replace(**common), *shared)
+
+        mapped = over_batch(of_row, self.values.ndim - 1, common, *shared)
+        return mapped(rows).astype(self.values.dtype)
+
+
+def for_each_row(name: str, array: Array, shape: tuple[int, ...], axis: int) -> Array:
+    """As `one_a_row`, but one number is left as it is."""
+    return one_a_row(name, array, shape, axis) if array.ndim else array
 
 
 def check_rows(
@@ -95,7 +110,7 @@ def check_rows(
         option = "regularization_strength"
         why = " It divides the scores: for hard results, pass `straight_through=True`."
         check_positive(option, strength, why)
-        strength = one_a_row(option, as_floats(option, strength), values.shape, axis)
+        strength = for_each_row(option, as_floats(option, strength), values.shape, axis)
     labels = None
     if segments is not None:
         labels = as_indices("segments", renumbered(segments), None)
