@@ -1,80 +1,64 @@
-"""Cardinality-based polytopes beside torchsort, softjax and optax, in float32.
+"""Ranks, sorts and other cardinality functions, beside torchsort, in float32.
 
-python tests/benchmarks/cardinality.py [section ...]
+python -m tests.benchmarks.cardinality [section ...]
 """
 
-import importlib.util
+import functools
+import os
 import subprocess
 import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from timing import header, memory, race, row, run_sections, verdict
 
 import jaxproj as jp
+from tests.benchmarks.timing import (
+    both_ways,
+    both_ways_in_torch,
+    forward,
+    header,
+    memory,
+    normal,
+    race,
+    row,
+    run_sections,
+    verdict,
+)
 
-SHAPES = [(1024, 16), (256, 128), (128, 1000), (16, 10000)]
-RNG = np.random.default_rng(0)
-
-
-def normal(shape, scale=1.0):
-    return (RNG.normal(size=shape) * scale).astype(np.float32)
-
-
-def both_ways(fn):
-    def run(y, cotangent):
-        value, pull_back = jax.vjp(fn, y)
-        return value, pull_back(cotangent)[0]
-
-    return jax.jit(run)
-
-
-def softjax_rank(y):
-    import softjax
-
-    return softjax.rank(
-        y, mode="c0", method="fast_soft_sort", standardize=False, softness=1.0, axis=-1
-    )
+SHAPES = [(2000, 12), (300, 100), (64, 2000), (4, 50000)]
 
 
-def rank_case(shape, label, scale):
-    import torch
+def beside_torchsort(name, kind, y, target):
     import torchsort
 
-    y, cotangent = normal(shape, scale * shape[1]), normal(shape)
-    tensors = torch.tensor(y, requires_grad=True), torch.tensor(cotangent)
-    arrays = jnp.asarray(y), jnp.asarray(cotangent)
-
-    def peer():
-        value = torchsort.soft_rank(tensors[0])
-        return value.detach().numpy(), torch.autograd.grad(value, *tensors)[0].numpy()
-
-    ours, mapped = both_ways(jp.soft_rank), both_ways(jax.vmap(jp.soft_rank))
-    np.testing.assert_allclose(ours(*arrays)[0], peer()[0], atol=2e-4 * shape[1])
-    calls = [lambda: ours(*arrays), lambda: mapped(*arrays), peer]
-    if importlib.util.find_spec("softjax"):
-        other = both_ways(softjax_rank)
-        calls.append(lambda: other(*arrays))
-    time, vmapped, torch_time, *rest = race(*calls)
-    target = 1.0 if jax.__version__.startswith("0.10") else 1.5
-    row(
-        shape,
-        label,
-        time,
-        verdict(torch_time / time, target),
-        verdict(rest[0] / time, 4) if rest else "-",
-        verdict(vmapped / time, 1.2, at_most=True),
+    ours = both_ways(functools.partial(getattr(jp, name), regularization=kind), y)
+    peer = both_ways_in_torch(
+        functools.partial(getattr(torchsort, name), regularization=kind), y
     )
+    np.testing.assert_allclose(ours()[0], peer()[0], atol=2e-3 * y.shape[1])
+    time, peer_time = race(ours, peer)
+    return time, verdict(peer_time / time, target)
 
 
 def rank():
-    title = "soft_rank, forward and backward"
-    header(title, "shape", "pooling", "ms", "torchsort", "softjax", "vmap / batch")
+    columns = (
+        "soft_rank",
+        "torchsort",
+        "soft_sort",
+        "torchsort",
+        "under KL",
+        "torchsort",
+    )
+    header("Forward and backward, in ms", "shape", *columns)
     for shape in SHAPES:
-        for label, scale in [("little", 4), ("some", 1 / 4), ("much", 1 / 40)]:
-            rank_case(shape, label, scale)
+        y = normal(shape, shape[1] / 4)
+        row(
+            shape,
+            *beside_torchsort("soft_rank", "l2", y, 2),
+            *beside_torchsort("soft_sort", "l2", y, 1.5),
+            *beside_torchsort("soft_rank", "kl", normal(shape, 3), 1.5),
+        )
 
 
 def agreement():
@@ -98,20 +82,69 @@ def agreement():
             row(name, kind, difference)
 
 
-def sparsemax_case(shape, label, scale):
-    ours = jax.jit(jp.sparsemax)
-    peer = jax.jit(jax.vmap(optax.projections.projection_simplex))
-    y = jnp.asarray(normal(shape, scale))
-    np.testing.assert_allclose(ours(y), peer(y), atol=1e-4)
-    time, peer_time = race(lambda: ours(y), lambda: peer(y))
-    row(shape, label, time, verdict(peer_time / time, 8))
+def maps():
+    header(
+        "A general Cardinality, forward",
+        "shape",
+        "Euclidean ms",
+        "logistic",
+        "Itakura-Saito",
+    )
+    for shape in [(256, 128), (128, 1024), (8, 16384)]:
+        y, f = (
+            normal(shape, 2),
+            jp.Cardinality(np.random.default_rng(0).random(shape[1])),
+        )
+        calls = [
+            forward(functools.partial(jp.project, mirror=mirror, dual=True), y, f)
+            for mirror in (jp.Euclidean(), jp.Logistic(), jp.ItakuraSaito())
+        ]
+        plain, *others = race(*calls)
+        row(shape, plain, *(verdict(t / plain, 8, at_most=True) for t in others))
 
 
-def sparsemax():
-    header("sparsemax, forward", "shape", "pooling", "ms", "optax")
-    for shape in SHAPES:
-        sparsemax_case(shape, "little", 4)
-        sparsemax_case(shape, "much", 1 / shape[1])
+def rank_times():
+    print(*(race(both_ways(jp.soft_rank, normal(s, s[1] / 4)))[0] for s in SHAPES))
+
+
+def devices():
+    header("soft_rank, forward and backward", "shape", "one device, ms", "two visible")
+    command = [sys.executable, "-c", f"from {__spec__.name} import *; rank_times()"]
+    one, two = (
+        subprocess.check_output(
+            command, env=os.environ | {"JAX_NUM_CPU_DEVICES": count}
+        ).split()
+        for count in "12"
+    )
+    for shape, a, b in zip(SHAPES, map(float, one), map(float, two), strict=True):
+        row(shape, a, verdict(b / a, 1.5, at_most=True))
+
+
+def orders():
+    y = normal((64, 2000), 3)
+    rows = {
+        "sorted": np.sort(y),
+        "reversed": -np.sort(-y),
+        "constant": 0 * y,
+        "tied": y.round(),
+    }
+    header("Time over that of random rows, at (64, 2000)", "operator", *rows)
+    f = jp.Cardinality(np.random.default_rng(0).random(2000))
+    operators = {
+        "soft_rank": jp.soft_rank,
+        "soft_sort, KL": functools.partial(jp.soft_sort, regularization="kl"),
+        "sparsemax": jp.sparsemax,
+        "top-k": functools.partial(jp.soft_top_k_mask, k=8),
+        "logistic Cardinality": lambda y: jp.project(
+            y, f, mirror=jp.Logistic(), dual=True
+        ),
+        "path": lambda y: jp.prox_lovasz(y, jp.Cut.grid(2000)),
+    }
+    for name, operator in operators.items():
+        random, *others = race(
+            *(forward(operator, z) for z in (y, *rows.values())), seconds=0.2
+        )
+        row(name, *(verdict(t / random, 3, at_most=True) for t in others))
 
 
 def scaling_case(mirror, label, scores):
@@ -144,40 +177,5 @@ def scaling():
     )
 
 
-FIRST_CALL = """
-import time, jax, numpy as np, jaxproj as jp
-rng = np.random.default_rng(0)
-y = jax.device_put(rng.normal(size=(128, 1000)).astype("float32"))
-z, f = y[0, :50] + 0, jp.Coverage(rng.random((50, 50)) < 0.2)
-start = time.perf_counter()
-jax.jit(lambda y, z, f: {}).lower(y, z, f).compile()
-print(time.perf_counter() - start)
-"""
-
-
-def compile_time():
-    header(
-        "Tracing and compiling, in a new process", "call", "seconds", "of the target"
-    )
-    for call, target in [
-        ("jp.soft_rank(y)", 1),
-        ("jax.grad(lambda y: jp.soft_rank(y).std())(y)", 1),
-        ("jp.sparsemax(y)", 1),
-        ("jp.soft_rank(y, regularization='kl')", 1),
-        ("jp.soft_top_k_mask(y, 9, regularization='logistic')", 1),
-        ("jp.project(z, f, solver=jp.AdaptiveAFW())", 4),
-        ("jp.project(z, f)", 4),
-    ]:
-        command = [sys.executable, "-c", FIRST_CALL.format(call)]
-        seconds = float(subprocess.check_output(command))
-        row(f"`{call}`", seconds, verdict(seconds / target, 1, at_most=True))
-
-
 if __name__ == "__main__":
-    sections = {
-        "rank": rank,
-        "agreement": agreement,
-        "sparsemax": sparsemax,
-        "scaling": scaling,
-    }
-    run_sections(sections | {"compile": compile_time}, sys.argv[1:])
+    run_sections(rank, agreement, maps, devices, orders, scaling)

@@ -1,6 +1,6 @@
 """General polytopes beside cvxpy with Clarabel, and other peers.
 
-python tests/benchmarks/general.py [section ...]
+python -m tests.benchmarks.general [section ...]
 
 Every answer is checked, by an untimed solve of the peer's.
 """
@@ -16,20 +16,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import skimage
-from problems import (
-    Hidden,
+
+import jaxproj as jp
+from tests.benchmarks.problems import (
     check,
     coverage,
     cut,
     error,
-    grid_edges,
     noise,
     peer_time,
     photograph,
 )
-from timing import header, memory, race, row, run_sections, verdict
-
-import jaxproj as jp
+from tests.benchmarks.timing import header, memory, race, row, run_sections, verdict
+from tests.zoo import Hidden, grid
 
 jax.config.update("jax_enable_x64", True)
 SCALES = (0.3, 3.0)
@@ -58,10 +57,10 @@ def terms_cases():
     for n, density, target in [(50, 0.2, 10), (200, 0.05, 20), (1000, 0.01, 20)]:
         yield f"coverage, n = {n}", *coverage(n, density), noise(n), target
     for side in (16, 32, 64, 128):
-        yield f"grid cut, {side}²", *cut(grid_edges(side)), noise(side**2), 5
+        yield f"grid cut, {side}²", *cut(grid(side)), noise(side**2), 5
     pixels, edges, capacities = photograph(128)
     yield "photograph, 128²", *cut(edges, capacities), pixels, 5
-    shuffled = np.random.default_rng(0).permutation(64**2)[grid_edges(64)]
+    shuffled = np.random.default_rng(0).permutation(64**2)[grid(64)]
     yield "shuffled grid, 64² (no target)", *cut(shuffled), noise(64**2), 0
 
 
@@ -116,7 +115,7 @@ def hidden():
     header("Behind a user's SetFunction", "problem", "scale", "ms", "cvxpy", "steps")
     cases = {
         "coverage, n = 200": coverage(200, 0.05),
-        "grid cut, n = 196": cut(grid_edges(14)),
+        "grid cut, n = 196": cut(grid(14)),
     }
     for name, (inner, polytope) in cases.items():
         for scale in SCALES:
@@ -258,7 +257,7 @@ def growth():
     header("Ten times the nonzeros", "problem", "scale", "memory", "time")
     pairs = {
         "coverage, n = 1000 to 10000": [coverage(n, 10 / n)[0] for n in (1000, 10000)],
-        "grid cut, 64² to 203²": [cut(grid_edges(side))[0] for side in (64, 203)],
+        "grid cut, 64² to 203²": [cut(grid(side))[0] for side in (64, 203)],
     }
     for name, fs in pairs.items():
         for scale in SCALES:
@@ -278,7 +277,7 @@ def batch():
         "16 rows of scales 0.1 to 30", "problem", "steps", "batch ms", "row by row ms"
     )
     cases = {
-        "grid cut, 32²": cut(grid_edges(32))[0],
+        "grid cut, 32²": cut(grid(32))[0],
         "hidden coverage, n = 50": Hidden(coverage(50, 0.2)[0]),
     }
     for name, f in cases.items():
@@ -315,5 +314,4 @@ def online():
 
 
 if __name__ == "__main__":
-    sections = (terms, hidden, trees, layer, photo, growth, batch, online)
-    run_sections({section.__name__: section for section in sections}, sys.argv[1:])
+    run_sections(terms, hidden, trees, layer, photo, growth, batch, online)

@@ -10,6 +10,7 @@ import scipy.sparse as sparse
 import skimage
 
 import jaxproj as jp
+from tests import zoo
 
 warnings.filterwarnings("ignore", "Solution may be inaccurate")
 LIMIT = 1e-6
@@ -23,14 +24,6 @@ class Polytope(NamedTuple):
     x: cp.Expression
     constraints: list
     face: Callable  # From levels, the further constraints of the face that they expose.
-
-
-class Hidden(jp.SetFunction):
-    def __init__(self, inner):
-        self.n, self.inner = inner.n, inner
-
-    def marginals(self, order):
-        return self.inner.marginals(order)
 
 
 def incidence_matrix(rows, size):
@@ -54,12 +47,6 @@ def coverage(n, density):
     return jp.Coverage(touches), Polytope(x, constraints, face)
 
 
-def grid_edges(side):
-    index = np.arange(side * side).reshape(side, side)
-    pairs = [(index[:-1], index[1:]), (index[:, :-1], index[:, 1:])]
-    return np.concatenate([np.c_[a.ravel(), b.ravel()] for a, b in pairs])
-
-
 def cut(edges, capacities=None):
     n, (tails, heads) = edges.max() + 1, edges.T
     if capacities is None:
@@ -79,7 +66,7 @@ def cut(edges, capacities=None):
 def photograph(side):
     """Standardised pixels, and capacities that are small across the picture's edges."""
     image = skimage.transform.resize(skimage.data.camera() / 255, (side, side)).ravel()
-    edges = grid_edges(side)
+    edges = zoo.grid(side)
     capacities = np.exp(-((np.diff(image[edges])[:, 0] / 0.1) ** 2))
     return (image - image.mean()) / image.std(), edges, capacities
 

@@ -1,6 +1,8 @@
 """Timing shared by the benchmark scripts."""
 
+import functools
 import platform
+import sys
 import time
 
 import jax
@@ -55,7 +57,42 @@ def verdict(ratio, target, *, at_most=False):
     return f"{ratio:.{2 if ratio < 10 else 1}f}×" + ("" if met else " (missed)")
 
 
-def run_sections(sections, names):
-    """Runs the named sections, or all of them."""
-    for name in names or sections:
-        sections[name]()
+def normal(shape, scale=1.0, seed=0):
+    return (np.random.default_rng(seed).normal(size=shape) * scale).astype(np.float32)
+
+
+def forward(fn, *args):
+    """A call of `fn(*args)`, compiled, on arrays that are on the device already."""
+    return functools.partial(jax.jit(fn), *jax.device_put(args))
+
+
+def both_ways(fn, y):
+    """As `forward`, with the backward pass."""
+
+    def run(y, cotangent):
+        value, pull_back = jax.vjp(fn, y)
+        return value, pull_back(cotangent)[0]
+
+    return forward(run, y, normal(y.shape, seed=1))
+
+
+def both_ways_in_torch(fn, y):
+    import torch
+
+    y, cotangent = torch.tensor(y, requires_grad=True), normal(y.shape, seed=1)
+    cotangent = torch.tensor(cotangent)
+
+    def run():
+        value = fn(y)
+        return value.detach().numpy(), torch.autograd.grad(value, y, cotangent)[
+            0
+        ].numpy()
+
+    return run
+
+
+def run_sections(*sections):
+    """Runs the sections that the command names, or all of them."""
+    by_name = {section.__name__: section for section in sections}
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()

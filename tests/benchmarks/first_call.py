@@ -1,0 +1,75 @@
+"""The time to trace, lower and compile a gradient on a batch, beside optax's projection.
+
+python -m tests.benchmarks.first_call [operator ...]
+
+Every cache is cleared before each of three rounds, and the median is shown.
+"""
+
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jaxproj as jp
+from tests.benchmarks.timing import header, normal, row, verdict
+
+N = 190
+PAIRS = np.transpose(np.triu_indices(20, 1))
+EDGES = np.random.default_rng(0).integers(N, size=(2 * N, 2))
+
+# Each operator, its set function, and the most units that it should take.
+OPERATORS = {
+    "sparsemax": (lambda y, f: jp.sparsemax(y), None, 2),
+    "soft_rank": (lambda y, f: jp.soft_rank(y), None, 3),
+    "logistic": (
+        lambda y, f: jp.soft_top_k_mask(y, 9, regularization="logistic"),
+        None,
+        3,
+    ),
+    "Cut": (jp.project, jp.Cut(N, EDGES), 8),
+    "grid": (jp.project, jp.Cut.grid((10, 19)), 8),
+    "path": (jp.project, jp.Cut.grid(N), 8),
+    "Forests": (jp.project, jp.Forests(PAIRS), 14),
+}
+
+
+def simplex(y, f):
+    return jax.vmap(optax.projections.projection_simplex)(y)
+
+
+def stages(operator, f):
+    """Seconds for tracing, lowering and compiling."""
+    jax.clear_caches()
+    gradient = jax.jit(jax.grad(lambda y, f: jnp.square(operator(y, f)).sum()))
+    times = [time.perf_counter()]
+    program = gradient.trace(normal((8, N)), f)
+    times.append(time.perf_counter())
+    program = program.lower()
+    times.append(time.perf_counter())
+    program.compile()
+    return np.diff([*times, time.perf_counter()])
+
+
+def main(names):
+    header(
+        "The first call, in seconds",
+        "operator",
+        "trace",
+        "lower",
+        "compile",
+        "optax",
+        "over optax",
+    )
+    stages(simplex, None)
+    for name in names or OPERATORS:
+        operator, f, target = OPERATORS[name]
+        rounds = [(*stages(operator, f), stages(simplex, None).sum()) for _ in range(3)]
+        *ours, unit = np.median(rounds, axis=0).tolist()
+        row(name, *ours, unit, verdict(sum(ours) / unit, target, at_most=True))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
