@@ -31,9 +31,9 @@ class Projection(nnx.Module):
     """Projects scores onto B(f), where f can be learned and always stays valid.
 
     Capacities, weights and factors are learned through a softplus, `k` through a
-    sigmoid, and a kernel through its Cholesky factor. Your own class says how with its
-    `array_domains`. Other arrays, such as an `Oracle`'s, are learned as they are, so make
-    any value of them valid.
+    sigmoid, and a kernel through its Cholesky factor. A `BoundedSimplex` stays fixed.
+    Your own class says how with its `array_domains`. Other arrays, such as an `Oracle`'s,
+    are learned as they are, so make any value of them valid.
 
     Args:
         f: The function to start from.

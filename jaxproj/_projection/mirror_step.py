@@ -34,7 +34,7 @@ def mirror_step(
     """
     options: Any = {"mirror": mirror, "solver": solver, "weights": weights}
     solution = solve(theta, f, dual=True, state=state, **options)
-    if type(mirror) is Euclidean:
+    if type(mirror) is Euclidean or not f.n:
         return solution, solution.x
     point = check_point(theta, theta.ndim - 1, mirror, None, weights)
     return solution, map_rows(_lift, point, f, -1, solution.x, solution.face.head)

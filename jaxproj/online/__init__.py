@@ -135,6 +135,8 @@ def mirror_descent(
     if step_size is not None and not callable(step_size):
         check_positive("step_size", step_size)
         step_size = as_floats("step_size", step_size, ())
+    if not (f.n and game.rounds):
+        return game.without_choices(start.x)
     learner = _Learner(f, mirror, solver, lazy, step_size)
     if step_size is not None:
         return _descend(game, start, learner)
@@ -176,6 +178,8 @@ def frank_wolfe(
         check_positive("perturbation", perturbation)
         perturbation = as_floats("perturbation", perturbation, ())
     keys = jax.random.split(key, as_size("samples", samples, 1))
+    if not (f.n and game.rounds):
+        return game.without_choices(f.greedy(jnp.zeros(f.n, game.dtype(f))))
     return _follow_leaders(game, f, keys, perturbation)
 
 
@@ -225,7 +229,7 @@ def _descend_by_theory(
     radius = largest_divergence(learner.f, learner.mirror, start.x, box)
 
     def size(gradient: Array) -> Array:
-        return squared_size(centred(gradient), learner.mirror, start.x, box)
+        return squared_size(_finite(centred(gradient)), learner.mirror, start.x, box)
 
     def update(carry: Carry, gradient: Array, t: Array) -> Carry:
         seen = carry.seen + size(gradient)
@@ -236,6 +240,11 @@ def _descend_by_theory(
         return game.play(learner.f, start, update), radius
     rate = _root_of_ratio(2 * radius, jax.vmap(size)(game.losses).sum())
     return _descend(game, start, dataclasses.replace(learner, step_size=rate)), radius
+
+
+def _finite(gradient: Array) -> Array:
+    """An infinite loss rules its element out, and says nothing of the others' scale."""
+    return jnp.where(jnp.isinf(gradient), 0, gradient)
 
 
 def _root_of_ratio(a: Array, b: Array) -> Array:
@@ -260,7 +269,7 @@ def _follow_leaders(
         return State(x, total, status, jnp.int32(len(keys)), ())
 
     def update(carry: Carry, gradient: Array, t: Array) -> Carry:
-        seen = carry.seen + f.n * gradient.var()
+        seen = carry.seen + f.n * _finite(gradient).var()
         return Carry(lead(carry.state.dual + gradient, seen, t + 1), seen)
 
     return game.play(f, lead(zeros, zeros[0], jnp.int32(0)), update)

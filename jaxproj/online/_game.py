@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._core.checks import as_floats, as_size, check_choice, working_dtype
 from .._core.face import Face
-from .._core.offsets import nearest_to_zero
+from .._core.offsets import nearest_to_zero, without_offset
 from .._core.pytree import Pytree
 from .._core.solution import Status
 from .._functions.base import SetFunction
@@ -79,14 +79,16 @@ class Game(Pytree):
     losses: Any
     rounds: int
     keep_points: bool
+    # Linear losses as they were given. In `losses`, integers have lost their offset.
+    prices: Array | None = None
 
     def dtype(self, f: SetFunction) -> np.dtype:
         return f._dtype() if callable(self.losses) else self.losses.dtype
 
     def loss(self, x: Array, t: Array) -> Array:
-        if callable(self.losses):
+        if self.prices is None:
             return as_floats("losses(x, t)", self.losses(x, t), ()).astype(x.dtype)
-        return _product(self.losses[t], x)
+        return _product(self.prices[t], x)
 
     def gradient(self, x: Array, t: Array) -> Array:
         return jax.grad(self.loss)(x, t) if callable(self.losses) else self.losses[t]
@@ -97,12 +99,13 @@ class Game(Pytree):
             loss, gradient = self.loss(x, t), centred(self.gradient(x, t))
             # A linear loss is counted without its offset, which the best point pays too.
             counted = loss if callable(self.losses) else _product(gradient, x)
-            carry = update(carry, gradient, t)
+            new = vary(update(carry, gradient, t), like=lambda: carry)
             point = x if self.keep_points else None
-            return carry, (point, carry.state.steps, loss, carry.state.status, counted)
+            return new, (point, new.state.steps, loss, new.state.status, counted)
 
         carry = Carry(start, jnp.zeros_like(start.x[0]))
-        carry = vary(carry, like=lambda: (self, f, start))
+        # In `shard_map`, the gradient at a point that all devices share is their sum.
+        carry = vary(carry, like=lambda: (self.loss(start.x, jnp.int32(0)), f))
         (end, _), record = lax.scan(one_round, carry, iota(self.rounds))
         points, steps, losses, status, counted = record
         if callable(self.losses):
@@ -115,6 +118,14 @@ class Game(Pytree):
             regret = _linear_regret(jax.vmap(centred)(self.losses), counted, f)
         regret = jnp.where((status == int(Status.OK)).all(), regret, jnp.nan)
         return Run(points, regret, steps, losses, status, end.x)
+
+    def without_choices(self, x: Array) -> Run:
+        """The run that has no rounds or no elements, and so stays at `x`."""
+        losses, none = jnp.zeros(0, x.dtype), jnp.zeros(self.rounds, jnp.int32)
+        points = jnp.zeros((self.rounds, len(x)), x.dtype) if self.keep_points else None
+        if self.rounds:
+            losses = lax.map(lambda t: self.loss(x, t), iota(self.rounds))
+        return Run(points, jnp.zeros((), x.dtype), none, losses, none, x)
 
     def _best_point(self, f: SetFunction, guess: Array) -> Array:
         def mean_loss(x: Array) -> Array:
@@ -169,7 +180,8 @@ def check_game(
     if callable(losses):
         if rounds is None:
             raise ValueError("`rounds` must be given when `losses` is a function.")
-        return Game(losses, as_size("rounds", rounds, 1), keep_points)
-    array = as_floats("losses", losses, ("T" if rounds is None else rounds, f.n))
-    rounds = as_size("len(losses)", len(array), 1)
-    return Game(array.astype(working_dtype(array.dtype)), rounds, keep_points)
+        return Game(losses, as_size("rounds", rounds), keep_points)
+    prices = as_floats("losses", losses, ("T" if rounds is None else rounds, f.n))
+    dtype = working_dtype(prices.dtype)
+    losses = as_floats("losses", without_offset(losses, 1)).astype(dtype)
+    return Game(losses, len(losses), keep_points, prices.astype(dtype))

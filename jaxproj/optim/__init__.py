@@ -12,8 +12,9 @@ from jax import Array
 from .._core.mirrors import Euclidean, Mirror
 from .._projection.state import by_name
 from .._solvers.base import Solver
-from ._metric import averaged_points, check_readable, read_metric
+from ._metric import averaged_points, read_metric
 from ._projector import ProjectionState, Projector, Step, require
+from ._refusals import check_readable
 from ._schedule_free import average_again
 from ._trees import in_layout_of, is_placeholder, polytopes, replaced, subtree
 

@@ -5,17 +5,16 @@ in closures. So the optimiser is asked. With its momentum emptied and its second
 held as they are, its answer to a gradient is that gradient, preconditioned.
 """
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
 from .._core.checks import working_dtype
 from .._projection.state import Path, by_name
-from ._trees import replaced, spelled
+from ._trees import replaced
 
 Update = Callable[[Any, Any, Any], tuple[Any, Any]]
 
@@ -51,53 +50,26 @@ _KNOWN = {
     "ScheduleFreeState": _Roles(("z",)),
     "TraceState": _Roles(("trace",)),
 }
-# These hold nothing for each element, but their step is not a scaled gradient.
-_OUTSIDE_ONLY = (
-    "AddNoiseState",
-    "DifferentiallyPrivateAggregateState",
-    "LookaheadState",
-)
-_CURE = (
-    "Use sgd, adam, adamw, nadam, amsgrad, adabelief, rmsprop, adagrad or a "
-    "schedule-free optimiser for the constrained parameters; `optax.multi_transform` "
-    "can keep this one for the others"
-)
+
+
+def is_state(node: Any) -> bool:
+    """Whether `node` is a named tuple, as optax's states are."""
+    return isinstance(node, tuple) and hasattr(node, "_fields")
 
 
 def states(tree: Any, prefix: Path = ()) -> Iterator[tuple[Path, Any]]:
     """Each named state inside an optimiser's state, with its path."""
-    for path, node in by_name(tree, _is_state).items():
-        if _is_state(node):
+    for path, node in by_name(tree, is_state).items():
+        if is_state(node):
             yield prefix + path, node
-            known = sum(_KNOWN.get(type(node).__name__, ()), ())
-            for name in node._fields:
-                if name not in known:
-                    yield from states(getattr(node, name), (*prefix, *path, name))
+            for name, field in unread_fields(node).items():
+                yield from states(field, (*prefix, *path, name))
 
 
-def check_readable(
-    update: Update, state: Any, params: Any, constrained: Collection[Path]
-) -> None:
-    """Refuses an optimiser whose step is not a gradient scaled element by element."""
-    for _, node in states(state):
-        kind = type(node).__name__
-        if kind in _OUTSIDE_ONLY:
-            raise ValueError(
-                f"`projected` cannot read the metric of an optimiser with {kind}. Apply "
-                "that transformation outside, as in `optax.chain(noise, projected(...))` "
-                "or `optax.lookahead(projected(...), ...)`."
-            )
-        if _has_unknown_entries(node, by_name(params), constrained):
-            name = kind.removeprefix("ScaleBy").removesuffix("State").lower()
-            raise ValueError(
-                f"`projected` does not know the metric of {name} ({kind}), and in any "
-                f"other the optimum would not be a fixed point. {_CURE}."
-            )
-    for path in _moved_by_signs(update, state, params, constrained):
-        raise ValueError(
-            f"`projected` cannot serve sign steps, as of sign_sgd or signum: they have no "
-            f"metric, and `{spelled('params', path)}` takes them. {_CURE}."
-        )
+def unread_fields(state: Any) -> dict[str, Any]:
+    """The fields of a named state that play no known role."""
+    known = sum(_KNOWN.get(type(state).__name__, ()), ())
+    return {name: getattr(state, name) for name in state._fields if name not in known}
 
 
 def read_metric(
@@ -143,6 +115,8 @@ def averaged_points(state: Any) -> dict[Path, Array]:
 
 def _weights(scaling: Array, clipping: Array) -> Array:
     """The inverse of the rates, relative to the row's greatest weight."""
+    if not scaling.size:
+        return scaling
     seen = (clipping > 0) & (clipping < jnp.inf)
     most = jnp.where(seen, clipping, 0).max(axis=-1, keepdims=True)
     rate = scaling * jnp.where(seen, clipping / jnp.where(most > 0, most, 1), 1)
@@ -184,10 +158,6 @@ def _zeros_like(leaf: Any) -> Any:
     return jnp.zeros_like(leaf) if hasattr(leaf, "dtype") else leaf
 
 
-def _is_state(node: Any) -> bool:
-    return isinstance(node, tuple) and hasattr(node, "_fields")
-
-
 def _leaves_in(state: Any, role: str) -> list[Path]:
     """The paths of the arrays that play one of the `_Roles`."""
     return [
@@ -196,60 +166,3 @@ def _leaves_in(state: Any, role: str) -> list[Path]:
         for name in getattr(_KNOWN.get(type(node).__name__, _Roles()), role)
         for inner in by_name(getattr(node, name))
     ]
-
-
-def _has_unknown_entries(
-    node: Any, params: Collection[Path], constrained: Collection[Path]
-) -> bool:
-    """Whether a state keeps arrays of unknown meaning that may steer `constrained`."""
-    known = sum(_KNOWN.get(type(node).__name__, ()), ())
-    unknown = {name: getattr(node, name) for name in node._fields if name not in known}
-    arrays = [k[1:] for k, a in by_name(unknown, _is_state).items() if _is_array(a)]
-
-    def mentions(paths: Collection[Path]) -> bool:
-        return any(k[:i] in paths for k in arrays for i in range(len(k) + 1))
-
-    # Arrays that follow only other parameters are those of another `masked` part.
-    return bool(arrays and constrained) and (
-        mentions(constrained) or not mentions(params)
-    )
-
-
-def _is_array(leaf: Any) -> bool:
-    floating = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
-    return floating and leaf.size > 1
-
-
-def _moved_by_signs(
-    update: Update, state: Any, params: Any, constrained: Collection[Path]
-) -> list[Path]:
-    """The parameters whose steps have no slope in the gradient, if signs are taken.
-
-    `scale_by_sign` keeps no state, so only its program gives it away.
-    """
-    slopes: dict[Path, Any] = {}
-
-    @jax.custom_jvp
-    def inspect(moves: Any, gradients: Any) -> Any:
-        return moves
-
-    def note(primals: Any, tangents: Any) -> Any:
-        slopes.update(by_name(tangents[0]))
-        return primals[0], tangents[0]
-
-    inspect.defjvp(note, symbolic_zeros=True)
-
-    def moves(gradients: Any) -> Any:
-        return inspect(update(gradients, state, params)[0], gradients)
-
-    try:
-        program = jax.make_jaxpr(lambda g: jax.jvp(moves, (g,), (g,)))(params)
-    except TypeError as error:  # It needs arguments that only `update` will be given.
-        if "polyak" in str(error):
-            raise ValueError(
-                "`projected` cannot serve polyak_sgd, whose step size assumes that the "
-                f"gradient vanishes at the optimum. {_CURE}."
-            ) from None
-        return []
-    flat = [k for k in constrained if isinstance(slopes.get(k), SymbolicZero)]
-    return flat if " sign " in str(program) else []  # Frozen parameters are flat too.

@@ -176,11 +176,12 @@ def _advance(
     dual = _to_dual(params, mirror)
     dual = jnp.where(unchanged, leaf.dual.astype(dual.dtype), dual)
     theta = dual + step.move.astype(dual.dtype)
-    solution, new = mirror_step(
+    solution, lifted = mirror_step(
         theta, f, mirror, solver, leaf.warm_start, weights=step.weights
     )
     ok = (solution.status == int(Status.OK))[..., None]
     move = jnp.where(ok, solution.x.astype(params.dtype) - params, 0)
-    dual = jnp.where(ok, new, dual)
+    dual = jnp.where(ok, lifted, dual)
     expected = (params + move).astype(leaf.expected.dtype)
-    return move, _Leaf(solution.status, solution.steps, dual, expected, solution.state)
+    new = _Leaf(solution.status, solution.steps, dual, expected, solution.state)
+    return move, vary(new, like=lambda: new)  # As `init` types it, in `shard_map`.

@@ -86,3 +86,49 @@ def test_a_failed_round_is_visible():
     )
     with pytest.raises(ValueError, match="`step_size` has no default"):
         online.mirror_descent([[1, 0]], jp.Simplex(2), mirror=jp.ItakuraSaito())
+
+
+@pytest.mark.parametrize(
+    "offset", [np.int64(2**40), np.float32(1e7)], ids=["int64", "float32"]
+)
+def test_a_common_offset_changes_neither_points_nor_regret(offset, without_x64):
+    losses, f = offset + np.array([[1, 0]] * 3, offset.dtype), jp.Simplex(2)
+    run = online.mirror_descent(losses, f, 0.5)
+    assert_allclose(run.points[:, 0], [0.5, 0.25, 0])
+    assert_allclose([run.regret, *run.losses], [0.75, *[offset] * 3], rtol=1e-6)
+    assert_allclose(online.step(online.init(f), losses[0], f, 0.5).x, [0.25, 0.75])
+
+
+def test_an_infinite_loss_rules_its_element_out():
+    losses, f = np.array([[np.inf, 1, 0]] * 40), jp.Simplex(3)
+    for run in (
+        online.mirror_descent(losses, f, x0=[0, 0.5, 0.5]),
+        online.frank_wolfe(losses, f, jax.random.key(0)),
+    ):
+        assert (run.points[1:, 0] == 0).all() and (run.status == jp.Status.OK).all()
+        assert_allclose(run.final, [0, 0, 1])
+
+
+def test_a_capacity_that_never_binds_may_be_of_any_size(without_x64):
+    for capacity in (10, 1e9, np.inf):
+        f = jp.Cut(3, [(0, 1), (1, 2)], [capacity, 0.5])
+        run = online.mirror_descent([[0, 0, -1]] * 3, f, 0.5)
+        assert_allclose(run.final, [-0.25, -0.25, 0.5], atol=1e-6)
+        assert_allclose(run.regret, 0.5 + 1 / 6, atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(0, 2), (3, 0)])
+def test_no_rounds_or_no_elements_leave_no_regret(shape):
+    f, losses = jp.Modular(np.ones(shape[1])), np.zeros(shape)
+    for run in (
+        online.mirror_descent(losses, f),
+        online.frank_wolfe(losses, f, jax.random.key(0)),
+    ):
+        assert run.regret == 0 and run.points.shape == shape
+        assert run.losses.shape == shape[:1] and run.final.shape == shape[1:]
+
+
+def test_a_state_that_became_a_dict_resumes():
+    f = jp.Simplex(2)
+    state = dict(sorted(online.init(f)._asdict().items()))
+    assert_allclose(online.step(state, [1.0, 0], f, 0.5).x, [0.25, 0.75])

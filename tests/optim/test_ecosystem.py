@@ -1,5 +1,9 @@
 """States survive optax's conventions, Flax and Orbax."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -115,3 +119,22 @@ def test_a_flax_model_trains_and_resumes_to_the_same_result(name, tmp_path):
     jax.tree.map(assert_array_equal, nnx.state(first), nnx.state(second))
     assert_allclose(first[0].offset[...], [0.4, 0, -0.4], atol=1e-5)
     assert len(traces) == 1
+
+
+def test_loops_run_inside_shard_map_and_on_an_explicit_mesh():
+    flags = {"JAX_NUM_CPU_DEVICES": "4", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    command = [sys.executable, "-m", "tests.optim.sharded"]
+    result = subprocess.run(
+        command, env=os.environ | flags, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("shape", [(0, 3), (2, 0)])
+def test_an_empty_parameter_gets_an_empty_update(shape):
+    f, params = jp.Modular(np.ones(shape[1])), jnp.ones(shape)
+    optimiser = projected(optax.adam(0.1), f, mirror=jp.KL())
+    updates, _ = jax.eval_shape(
+        lambda p: optimiser.update(p, optimiser.init(p), p), params
+    )
+    assert updates.shape == shape

@@ -132,23 +132,26 @@ def test_a_step_is_projected_in_exactly_the_optimisers_metric(optimiser, metric)
         (optax.lion(0.1), "lion"),
         (optax.chain(optax.clip(1), optax.inject_hyperparams(optax.lion)(0.1)), "lion"),
         (optax.sign_sgd(0.1), "sign_sgd"),
-        (optax.adafactor(0.1), "factored"),
+        (optax.adafactor(0.1), "adafactor"),
         (optax.lbfgs(), "lbfgs"),
         (optax.polyak_sgd(), "polyak_sgd"),
-        (optax.noisy_sgd(0.1, key=0), "AddNoise"),
+        (optax.noisy_sgd(0.1, key=0), "noisy_sgd"),
+        (optax.MultiSteps(optax.inject_hyperparams(optax.signum)(0.1), 2), "signum"),
+        (optax.chain(optax.adam(0.1), optax.centralize()), "centralize"),
+        (optax.chain(optax.adaptive_grad_clip(1), optax.sgd(1)), "adaptive_grad_clip"),
+        (optax.keep_params_nonnegative(), "keep_params_nonnegative"),
     ],
 )
 def test_an_optimiser_without_a_known_metric_is_refused_by_name(optimiser, name):
     with pytest.raises(ValueError, match=name):
-        jax.eval_shape(projected(optimiser, SIMPLEX).init, jnp.full(3, 1 / 3))
+        jax.eval_shape(projected(optimiser, SIMPLEX).init, jnp.full((2, 3), 1 / 3))
 
 
 def test_any_optimiser_may_serve_the_other_parameters():
     params = {"mix": jnp.full(3, 1 / 3), "bias": jnp.zeros(3)}
-    labels = {"mix": "adam", "bias": "lion"}
-    both = optax.multi_transform(
-        {"adam": optax.adam(0.1), "lion": optax.lion(0.1)}, labels
-    )
+    signs = optax.chain(optax.scale_by_sign(), optax.lion(0.1))
+    parts = {"mix": optax.adam(0.1), "bias": signs}
+    both = optax.multi_transform(parts, {name: name for name in params})
     optimiser = projected(both, {"mix": SIMPLEX, "bias": None})
     update = functools.partial(optimiser.update, value=1.0)
     gradients = dict.fromkeys(params, jnp.array([1.0, 2.0, 3.0]))

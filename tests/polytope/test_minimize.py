@@ -57,14 +57,21 @@ def test_the_constants_let_frank_wolfe_prove_sets_tight():
     assert jp.minimize(fn, f, smoothness=3, strong_convexity=2).state.inner.tier.any()
 
 
-def test_failures_show_in_the_status():
-    f = zoo.FAMILIES["top_k"].f
-    assert (
-        jp.minimize(objective, f, method="fista", max_steps=2).status
-        == jp.Status.MAX_STEPS
-    )
-    broken = jp.minimize(lambda x: jnp.sqrt(-x.sum()), f, method="fista")
-    assert broken.status == jp.Status.INVALID_INPUT
+def test_failures_show_in_the_status_and_the_derivative():
+    f = jp.Simplex(2)
+
+    def first(weight):
+        def fn(x):
+            return x[0] ** 2 + jnp.sqrt(weight) * x[1] ** 4
+
+        solution = jp.minimize(fn, f, method="fista", max_steps=2)
+        return solution.x[0], solution.status
+
+    run = jax.jit(jax.value_and_grad(first, has_aux=True))
+    (x, status), slope = run(9.0)
+    assert status == jp.Status.MAX_STEPS and 0 < x < 1 and np.isnan(slope)
+    (x, status), _ = run(-1.0)
+    assert status == jp.Status.INVALID_INPUT and np.isnan(x)
     with pytest.raises(ValueError, match="`method` must be one of"):
         jp.minimize(objective, f, method="adam")
 
@@ -159,3 +166,8 @@ def test_the_gap_bounds_the_excess_where_rounding_is_all_of_it(without_x64):
     excess = (np.float64(costs) * np.float64(solution.x)).sum(axis=1) - best
     assert excess.max() > 0 and (excess <= solution.gap).all()
     assert (solution.status == jp.Status.OK).all()
+
+
+def test_no_elements_give_an_empty_minimiser():
+    solution = jp.minimize(jnp.sum, jp.Modular([]))
+    assert solution.x.shape == (0,) and solution.status == jp.Status.OK

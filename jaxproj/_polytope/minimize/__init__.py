@@ -27,6 +27,7 @@ from ..._projection.door import check_function, check_mirror, solve
 from ..._solvers.base import Solver, default_tolerance, first_fault
 from ..._solvers.frank_wolfe.adaptive import AdaptiveAFW
 from ..._solvers.reduction.euclidean_solver import check_tolerance
+from ..._xla.control import nan_where, vary
 from .derivative import with_derivative, without_derivative
 from .first_order import descend
 from .frank_wolfe import connected
@@ -54,7 +55,8 @@ def minimize(
     Every method finds its own step size, and starts each projection warm. The point `x`
     is differentiable, in both modes, in the arrays that `fn` closes over and in those of
     `f`. That needs `fn` to be twice differentiable, and strictly convex along the face
-    of `x`. Where the minimiser is not unique, the derivative is NaN.
+    of `x`. Where the minimiser is not unique, or the status is not OK, the derivative
+    is NaN.
 
     | `method` | each iteration |
     |---|---|
@@ -89,6 +91,14 @@ def minimize(
         >>> solution = jp.minimize(lambda x: x[0] ** 2 + 3 * x[1] ** 2, jp.Simplex(2))
         >>> print(f"{solution.x[0]:.3f}")
         0.750
+
+        The slope of the best portfolio in the expected returns:
+
+        >>> def weights(returns):
+        ...     return jp.minimize(lambda x: x @ x - returns @ x, jp.Simplex(2)).x
+        >>> print(jax.jacobian(weights)(jnp.array([0.3, 0.1])).round(3))
+        [[ 0.25 -0.25]
+         [-0.25  0.25]]
     """
     check_function(f)
     if method is None:
@@ -124,6 +134,8 @@ def minimize(
         **constants,
     )
     guess = jnp.zeros(f.n, dtype) if x0 is None else x0.astype(dtype)
+    if not f.n:
+        return solve(guess, f)
     return _minimize(task, guess, dual=x0 is None)
 
 
@@ -132,8 +144,12 @@ def _minimize(task: Task, guess: Array, dual: bool) -> Solution:
     task = cast_floats(
         dataclasses.replace(task, f=in_built_in_terms(task.f)), guess.dtype
     )
+    # In `shard_map`, the gradient at a point that all devices share is their sum.
+    guess = vary(guess, like=lambda: (task.fn(guess), task))
     end, face = without_derivative(lambda: _search(task, guess, dual))
-    return dataclasses.replace(end, x=with_derivative(task, end.x, face))
+    x = with_derivative(task, end.x, face, end.status != int(Status.OK))
+    invalid = end.status == int(Status.INVALID_INPUT)
+    return dataclasses.replace(end, x=nan_where(invalid, x))
 
 
 def _search(task: Task, guess: Array, dual: bool) -> tuple[Solution, Face]:

@@ -28,12 +28,13 @@ def without_derivative(compute: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def with_derivative(task: Task, x: Array, face: Face) -> Array:
-    """`x`, as a function of f and of the arrays that `task.fn` closes over."""
-    masses, alone = (
-        task.f._masses(face).astype(x.dtype),
-        size_by(face.head, jnp.int32) == 1,
-    )
+def with_derivative(task: Task, x: Array, face: Face, failed: Array) -> Array:
+    """`x`, as a function of f and of the arrays that `task.fn` closes over.
+
+    If the search `failed`, x is no minimiser, and its derivative is NaN.
+    """
+    masses = task.f._masses(face).astype(x.dtype)
+    alone = size_by(face.head, jnp.int32) == 1
 
     def across(v: Array) -> Array:
         return mean_by(v, face.head)
@@ -57,7 +58,7 @@ def with_derivative(task: Task, x: Array, face: Face) -> Array:
 
         force = along(change[0]) - linear(jnp.stack([zeros, shift]))[0]
         slide = lax.custom_linear_solve(hessian, force, invert, symmetric=True)
-        return jnp.stack([along(slide), shift])
+        return jnp.stack([along(slide), shift]) * nan_where(failed, jnp.ones_like(x[0]))
 
     parts = vary(jnp.stack([jnp.zeros_like(x), x]), like=lambda: (x, masses))
     return lax.custom_root(conditions, parts, lambda _, parts: parts, solve).sum(axis=0)
