@@ -208,7 +208,9 @@ def _unless_outside(
 ) -> Search:
     """Ends at once, at a furthest level, where no level gives the stretch its mass."""
     for side, end in enumerate(ends):
-        beyond = masses.overflows(changed_by(end), stretches, side)
+        # From just inside: a run that lies beyond this end already has no say.
+        inside = end._replace(coarse=0.99 * end.coarse)
+        beyond = masses.overflows(changed_by(inside), stretches, side)
         if beyond is not False:
             beyond &= (abs(end.coarse) >= furthest(end.coarse)) & (search.move != 0)
             level = where_tree(beyond, end, search.level)
