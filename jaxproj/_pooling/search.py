@@ -110,9 +110,10 @@ def _bisection(start: Array, room: Array, unit: Any, share: Any) -> Array:
         jnp.where((start > 0) == (end > 0), small, unit) * lax.rsqrt(small)
     )
     middle = jnp.where(start + end > 0, size - unit, unit - size)
-    return jnp.where(
-        large > 32 * small, jnp.minimum(middle - start, room), share * room
-    )
+    # Rounding must not carry the move onto the far end, which has been tried.
+    inside = (1 - 16 * jnp.finfo(room.dtype).eps) * room
+    leap = jnp.minimum(middle - start, inside)
+    return jnp.where(large > 32 * small, leap, share * room)
 
 
 def run_search(step: Callable[[T], T], start: T, search: Callable[[T], Search]) -> T:

@@ -15,7 +15,7 @@ from ..._core.mirrors import KL, Euclidean, Mirror
 from ..._functions.base import SetFunction
 from ..._functions.structures import Box, Boxed, parts, shifts
 from ..._pooling.search import Level, Search, Trial, furthest, in_roundings, run_search
-from ..._xla.control import vary
+from ..._xla.control import nan_where, vary
 from ..._xla.indexing import iota, take, unsort
 from ..._xla.sorting import argsort
 from ..base import Fault, Outcome, Row, first_fault
@@ -45,7 +45,7 @@ def solve_box(row: Row, state: Any) -> Outcome:
     def face() -> Face:
         return _face(slab, x, full, free)
 
-    fault = first_fault(*_faults(row, slab))
+    fault = first_fault(*_faults(row, slab), (jnp.isnan(x[0]), Fault.IMPRECISE))
     zero = jnp.zeros((), x.dtype)
     return Outcome(x, face, Blocks(free), masses, zero, jnp.int32(1), fault, state)
 
@@ -183,6 +183,7 @@ def _point(slab: _Slab) -> Array:
 
 
 def _search(slab: _Slab) -> Array:
+    """The projection, or NaN if the search runs out of trips far from the total."""
     total, eps = slab.total, jnp.finfo(slab.total.dtype).eps
     needs, spares = total - slab.sum(slab.lower), slab.sum(slab.upper) - total
     typical = abs(total) / jnp.maximum(slab.sum(1.0), 1)
@@ -207,8 +208,8 @@ def _search(slab: _Slab) -> Array:
 
     start = _first_search(slab, needs, spares)
     guess = jnp.full_like(total, 4)
-    level = run_search(step, (start, guess, guess), lambda carry: carry[0])[0].level
-    x = slab.at(level, upper)
+    end, distance, _ = run_search(step, (start, guess, guess), lambda carry: carry[0])
+    x = nan_where((end.move != 0) & (distance > 1e-4), slab.at(end.level, upper))
     if not _is(slab.upper, math.inf):
         # Newton's method stops at the edge of a flat stretch, give or take its rounding.
         full = slab.pinned(x + 8 * eps * abs(x))[0]
