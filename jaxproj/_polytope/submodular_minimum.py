@@ -232,6 +232,9 @@ def _decide(
     stopped = jnp.where(drowned, Fault.IMPRECISE.value, Fault.MAX_STEPS.value)
     fault = first_fault((broken, Fault.BAD_FUNCTION), (~found.converged, stopped))
     failed = fault != int(Fault.NONE)
+    # A point that was never proved has drifted by a rounding in every step.
+    drift = len(x) * noise * jnp.sqrt(found.steps.astype(x.dtype))
+    gap += jnp.where(found.converged, 0, drift)
     return _Pass(
         last.inside | sure & (x < 0),
         last.outside | sure & (x > 0),

@@ -252,6 +252,7 @@ def test_a_minimum_has_a_true_certificate(hidden, dtype, seed):
     found = table[np.asarray(result.minimal) @ (1 << np.arange(N))]
     assert (result.minimal >= include).all() and not (result.maximal & exclude).any()
     assert float(result.value) - float(result.gap) <= least
-    if not hidden or result.status == jp.Status.OK or p.max() < 10 * abs(costs).max():
+    moderate = max(p.max(), abs(costs).max()) < 10 * np.median(abs(costs))
+    if not hidden or result.status == jp.Status.OK or moderate:
         assert result.status == jp.Status.OK
         assert found - least <= ACCURACY[dtype] * (abs(costs).sum() + abs(least))

@@ -6,6 +6,7 @@ A set of k elements holds at most k max|x|, and leaves the others at least
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
@@ -42,7 +43,7 @@ def tightened(row: Row) -> SetFunction:
         return f
     vertex, shift = descending(f, dtype), sum(shifts(f), jnp.zeros(f.n, dtype))
     count = jnp.int32(f.n) if row.mask is None else row.mask.sum(dtype=jnp.int32)
-    sums = scan_runs(add_wide, Wide(vertex, jnp.zeros_like(vertex)), whole(f.n)).value
+    sums = _running_sums(vertex)
     total, size = peek(sums, count - 1), (iota(f.n) + 1).astype(dtype)
 
     least, most = jnp.finfo(dtype).tiny ** 0.5, abs(vertex).max() + 1
@@ -51,9 +52,19 @@ def tightened(row: Row) -> SetFunction:
     loose = (sums > limit) & (iota(f.n) < count - 1)
     tight = jnp.diff(jnp.where(loose, limit, sums), prepend=0 * total)
     # The new differences are rounded, so they are used only where that is the lesser evil.
-    changes = (most > 64 * bound) & (loose | jnp.roll(loose, 1))
+    changes = (most > 8 * bound) & (loose | jnp.roll(loose, 1))
     g = _Sorted(f.n, jnp.where(changes, tight, vertex))
     return g + Modular(shift) if shifts(f) else g
+
+
+def _running_sums(vertex: Array) -> Array:
+    """Large entries are summed apart, so that the small survive where those cancel."""
+    large = jnp.where(4096 * abs(vertex) > abs(vertex).max(), vertex, 0)
+
+    def sums(values: Array) -> Array:
+        return scan_runs(add_wide, Wide(values, 0 * values), whole(len(values))).value
+
+    return jax.vmap(sums)(jnp.stack([large, vertex - large])).sum(axis=0)
 
 
 def _greatest_entry(row: Row, shift: Array, total: Array, count: Array) -> Array:

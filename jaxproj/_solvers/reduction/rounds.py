@@ -82,24 +82,28 @@ def project_in_rounds(
         # What its own error does not explain of such a gap is the rounding of the fit.
         stuck = still & ~near & (gap > 2 * (test.gap + test.tolerance))
         steps = last.steps + jnp.maximum(test.steps, 1)
-        bound = gap + test.gap
+        bound, converged = gap + test.gap, test.converged & (near | still)
         if compliance is not None:
             # One light element may take up a whole block's error.
             errors = abs(test.x - x) + test.gap + test.rounding
             bound = problem.largest(total_by(errors, head))
+        if weighted:
+            # Faces that differ only by the rounding of y may take turns for ever.
+            within = bound <= 8 * jnp.finfo(x.dtype).eps * row.size
+            converged |= within & (steps >= problem.budget)
         found = test._replace(
             x=x,
             face=Face(test.face.order, head),
             gap=bound,
             steps=steps,
-            converged=test.converged & (near | still),
+            converged=converged,
             rounding=jnp.where(stuck, gap, test.rounding),
             labels=None,
         )
         if opening is None:
             return found
         # With weights, θ cannot be centred, and a huge one drowns x.
-        precise = problem.largest(abs(row.theta)) < 1e3 * problem.largest(abs(test.x))
+        precise = problem.largest(abs(row.theta)) <= 1e3 * problem.largest(abs(test.x))
         done = test.converged & opening[1] & precise
         direct = test._replace(steps=steps, converged=done, labels=None)
         direct = when(
