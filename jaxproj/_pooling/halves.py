@@ -191,8 +191,9 @@ def _first_search(
     has_low, has_high = low.coarse > -far, high.coarse < far
     room = high.above(low)
     # A search that starts on an end must still have a direction.
-    first = jnp.maximum(lean * room, jnp.finfo(far.dtype).tiny ** 0.5)
-    move = jnp.where(has_low & has_high, first, jnp.where(has_low, 1, -1))
+    least = jnp.finfo(far.dtype).tiny ** 0.5
+    first = jnp.maximum(lean * room, least)
+    move = jnp.where(has_low & has_high, first, jnp.where(has_low, least, -least))
     level = where_tree(has_high, high, Level(theta, far))
     level = where_tree(has_low, low, level)
     move = jnp.where(has_low | has_high, move, -far)
