@@ -15,6 +15,7 @@ T = TypeVar("T")
 def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`, whose carry may hold constants in `shard_map`."""
 
+    @jax.jit  # `vmap` batches a body several times over, but a jitted one only once.
     def step_as_typed(carry: T) -> T:
         return vary(step(carry), like=lambda: carry)
 
