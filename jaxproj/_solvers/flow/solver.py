@@ -120,7 +120,7 @@ def _iterate(problem: Problem, state: Flows) -> Found:
         relaxed = tools.relax(
             theta, now.vertex(order), order, forced, slack, problem.weights
         )
-        point = _routed(now, motion.flows, point, relaxed)
+        point = _routed(now, terms, motion.flows, point, relaxed)
         # The order is no finer than the rounding of θ − x.
         done = ~now.unsettled(point, relaxed.x, 2 * info.eps * abs(theta)).any()
         trigger = motion.speed / _TRIGGER_FACTOR
@@ -171,7 +171,11 @@ def _distance_bound(problem: Problem, end: _Attempt) -> Array:
 
 
 def _routed(
-    problem: Problem, flows: Flows, point: Array, relaxed: tools.Relaxed
+    problem: Problem,
+    terms: list[Terms],
+    flows: Flows,
+    point: Array,
+    relaxed: tools.Relaxed,
 ) -> Array:
     """As near to the relaxed point as the flows have room to come, or else `point`.
 
@@ -183,7 +187,7 @@ def _routed(
     needed = total_by(abs(lack), relaxed.head) / 2
     links = [
         t.slack_links(flow, relaxed.head, needed)
-        for t, flow in zip(split_into_terms(problem.f)[0], flows, strict=True)
+        for t, flow in zip(terms, flows, strict=True)
     ]
     root = spanning_forest(*_joined(links), len(lack))[1]
     columns = jnp.stack([lack, abs(point), jnp.ones_like(lack)], axis=1)
