@@ -19,7 +19,7 @@ from .stack import MeanPool, SoftmaxPool, WeightedPool, merge_runs
 
 # Each size of chunk is a loop to trace and compile. A CPU gains by a third one, as its
 # searches cost time in proportion to their number.
-FEW_CHUNKS, MANY_CHUNKS = (2, 64), (2, 8, 64)
+FEW_CHUNKS, MANY_CHUNKS = (2, 64), (2, 8, 32)
 
 
 @jax.jit
