@@ -130,6 +130,20 @@ def test_new_values_do_not_compile_again(caplog):
     assert "Compiling" not in caplog.text
 
 
+def test_a_second_program_finds_its_code_in_the_persistent_cache(tmp_path):
+    flags = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    code = "import jaxproj as jp; jp.soft_rank([1.0, 2.0]); jp.sparsemax([1.0, 2.0])"
+
+    def entries_after_a_run():
+        subprocess.run([sys.executable, "-c", code], env=os.environ | flags, check=True)
+        return set(tmp_path.glob("*-cache"))
+
+    assert set() != entries_after_a_run() == entries_after_a_run()
+
+
 @pytest.mark.parametrize(
     "routes", ["threshold pav groups shifted operators", "flow frank_wolfe", "long"]
 )

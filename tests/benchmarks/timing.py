@@ -73,7 +73,7 @@ def both_ways(fn, y):
         value, pull_back = jax.vjp(fn, y)
         return value, pull_back(cotangent)[0]
 
-    return forward(run, y, normal(y.shape, seed=1))
+    return forward(run, y, normal(y.shape, seed=1).astype(y.dtype))
 
 
 def both_ways_in_torch(fn, y):

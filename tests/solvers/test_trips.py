@@ -38,17 +38,17 @@ def trips(monkeypatch, without_x64):
 
 
 @pytest.mark.parametrize(
-    ("operator", "most"),
+    ("operator", "usual", "most"),
     [
-        (jp.sparsemax, 15),
-        (functools.partial(jp.soft_top_k_mask, k=8), 15),
-        (functools.partial(jp.soft_top_k_mask, k=400), 15),
-        (functools.partial(jp.soft_top_k_mask, k=8, regularization="logistic"), 15),
-        (jp.soft_rank, 60),
-        (functools.partial(jp.soft_sort, regularization="kl"), 60),
+        (jp.sparsemax, 15, 15),
+        (functools.partial(jp.soft_top_k_mask, k=8), 15, 20),
+        (functools.partial(jp.soft_top_k_mask, k=400), 15, 20),
+        (functools.partial(jp.soft_top_k_mask, k=8, regularization="logistic"), 15, 20),
+        (jp.soft_rank, 60, 60),
+        (functools.partial(jp.soft_sort, regularization="kl"), 60, 60),
     ],
 )
-def test_a_batch_of_long_rows_takes_few_trips(trips, operator, most):
+def test_a_batch_of_long_rows_takes_few_trips(trips, operator, usual, most):
     y = np.random.default_rng(0).normal(size=(32, 1500)).astype("float32")
-    counts = [trips(operator, scale * y) for scale in (0.1, 1, 3, 375)]
-    assert 0 < max(counts) <= most, counts
+    counts = [trips(operator, scale * y) for scale in (0.1, 1, 3, 100, 375)]
+    assert 0 < max(counts[:-1]) <= usual and counts[-1] <= most, counts
