@@ -3,15 +3,20 @@ theme:
   name: material
   font: false
 nav:
-  - Getting started: index.md
+  - Tutorial: index.md
   - Choosing: choosing.md
-  - Solvers and their limits: solvers.md
-  - Optimisers and online learning: iterating.md
+  - Recipes: recipes.md
+  - Optimisers and loops: iterating.md
+  - Examples: examples.md
+  - Accuracy and errors: errors.md
+  - Working with JAX: jax.md
+  - Solvers: solvers.md
   - Writing your own: extending.md
   - Coming from other libraries: migrating.md
   - API: api.md
-  - The method: method.md
   - Benchmarks: benchmarks.md
+  - Warm starts: warm_starts.md
+  - The method: method.md
   - The paper's experiments: experiments.md
   - Architecture: architecture.md
 markdown_extensions:

@@ -2,6 +2,7 @@ import gc
 import os
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -55,3 +56,10 @@ def release_executables():
     """Each executable holds memory maps, and a process may have only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def restore_print_options():
+    """The manual's pages set them."""
+    with np.printoptions():
+        yield

@@ -28,7 +28,8 @@ class Tsallis(Mirror):
         alpha: At least 1. An array broadcasts to `y`, may be traced, and gets gradients.
 
     Examples:
-        >>> print(jp.project([1, 1, -5], jp.Simplex(3), mirror=jp.Tsallis(1.5), dual=True))
+        >>> x = jp.project([1, 1, -5], jp.Simplex(3), mirror=jp.Tsallis(1.5), dual=True)
+        >>> print(x.round(2))
         [0.5 0.5 0. ]
     """
 

@@ -86,7 +86,7 @@ def soft_top_k_mask(
         straight_through: Return the hard mask, with the gradient of the soft one.
 
     Examples:
-        >>> print(jp.soft_top_k_mask([3.0, 1.0, 1.5, -1.0], 2))
+        >>> print(jp.soft_top_k_mask([3.0, 1.0, 1.5, -1.0], 2).round(2))
         [1.   0.25 0.75 0.  ]
     """
     check_choice("regularization", regularization, tuple(MIRRORS))

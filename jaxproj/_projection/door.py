@@ -88,8 +88,9 @@ def project(
     Examples:
         >>> print(jp.project([4.8, 4.6, 2.7], jp.Simplex(3)).round(3))
         [0.6 0.4 0. ]
-        >>> print(jp.project([3.0, -0.5, -2.0], 2 * jp.Simplex(3), region="symmetric"))
-        [ 1.5 -0.  -0.5]
+        >>> x = jp.project([3.0, 0.5, -2.0], 2 * jp.Simplex(3), region="symmetric")
+        >>> print(x.round(2))
+        [ 1.5  0.  -0.5]
     """
     options = Options(solver, dual, axis, autodiff, region)
     x, fault = _project(*check_call(y, f, mirror, where, weights, options))
