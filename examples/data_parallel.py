@@ -4,18 +4,16 @@ Each process holds half of every batch. The script starts both, trains again on 
 process, and checks that the two runs agree.
 """
 
+import functools
 import multiprocessing
 import socket
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import numpy as np
-from common import arguments, save
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
-from sklearn.datasets import load_digits
 from tqdm import trange
 
 import jaxproj as jp
@@ -24,7 +22,11 @@ TRAIN = 1400
 
 
 def train(
-    steps: int, address: str | None = None, rank: int = 0
+    images: np.ndarray,
+    labels: np.ndarray,
+    steps: int,
+    address: str | None = None,
+    rank: int = 0,
 ) -> tuple[np.ndarray, list[float]]:
     jax.config.update("jax_platforms", "cpu")
     if address is not None:
@@ -36,7 +38,6 @@ def train(
             initialization_timeout=120,
         )
     mesh = jax.make_mesh((jax.device_count(),), ("rows",))
-    images, labels = load_digits(return_X_y=True)
 
     def shard(rows: np.ndarray) -> jax.Array:
         mine = np.split(rows[:TRAIN].astype("float32"), jax.process_count())[rank]
@@ -72,20 +73,25 @@ def train(
 
 
 def main() -> None:
+    # Each worker imports this file again, and has no use for these.
+    import matplotlib.pyplot as plt
+    from common import arguments, save
+    from sklearn.datasets import load_digits
+
     options = arguments(__doc__)
-    steps = 10 if options.small else 300
+    images, labels = load_digits(return_X_y=True)
+    run = functools.partial(train, images, labels, 10 if options.small else 300)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        (weights, history), _ = pool.map(train, [steps] * 2, [address] * 2, range(2))
-    alone, lone_history = train(steps)
+        (weights, history), _ = pool.map(run, [address] * 2, range(2))
+    alone, lone_history = run()
     np.testing.assert_allclose(weights, alone, atol=1e-4)
     print(
         f"Largest difference between the two runs' weights: {abs(weights - alone).max():.1e}"
     )
 
-    images, labels = load_digits(return_X_y=True)
     for name, w in [("two processes", weights), ("one process", alone)]:
         right = ((images[TRAIN:] / 16 - 0.3) @ w).argmax(axis=1) == labels[TRAIN:]
         print(f"Held-out accuracy, {name}: {right.mean():.3f}")

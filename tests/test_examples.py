@@ -7,11 +7,13 @@ import os
 import pathlib
 import pkgutil
 import re
+import runpy
 import subprocess
 import sys
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import pytest
 
 import jaxproj as jp
@@ -29,15 +31,34 @@ PAGES = [
 ]
 
 
+@pytest.fixture
+def run_script(monkeypatch, capsys):
+    """Runs a script and returns what it prints. Sharing this process saves the imports."""
+
+    def run(script, *arguments):
+        if "jax.distributed" in script.read_text():  # Its workers import `__main__`.
+            flags = {"MPLBACKEND": "agg", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+            command, env = [sys.executable, script, *arguments], os.environ | flags
+            result = subprocess.run(
+                command, env=env, capture_output=True, text=True, timeout=400
+            )
+            assert result.returncode == 0, result.stderr
+            return result.stdout
+        monkeypatch.setattr(sys, "argv", [str(script), *arguments])
+        monkeypatch.syspath_prepend(script.parent)
+        plt.switch_backend("agg")
+        with plt.rc_context(), jax.enable_x64(script.parent.name == "paper"):
+            runpy.run_path(str(script), run_name="__main__")
+        plt.close("all")
+        return capsys.readouterr().out
+
+    return run
+
+
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
-def test_an_example_runs_and_saves_a_picture(script, tmp_path):
-    flags = {"MPLBACKEND": "agg", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-    command = [sys.executable, script, "--small", "--output", tmp_path]
-    result = subprocess.run(
-        command, env=os.environ | flags, capture_output=True, text=True, timeout=400
-    )
-    assert result.returncode == 0, result.stderr
-    assert not re.search(r"\bnan\b", result.stdout)
+def test_an_example_runs_and_saves_a_picture(script, run_script, tmp_path):
+    printed = run_script(script, "--small", "--output", str(tmp_path))
+    assert not re.search(r"\bnan\b", printed)
     assert list(tmp_path.glob("*.png"))
 
 

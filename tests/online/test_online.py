@@ -79,7 +79,7 @@ def test_perturbed_leaders_play_vertices_and_learn():
     assert 0 < run.regret < 0.1 * (losses.sum(0) @ np.array([-2, -1, 0, 1, 2]))
 
 
-def test_a_failed_round_is_visible():
+def test_a_failed_round_is_visible(without_x64):
     run = online.mirror_descent([[1, 0], [np.nan, 0], [1, 0]], jp.Simplex(2), 0.1)
     assert run.status.tolist() == [0, jp.Status.INVALID_INPUT, 0] and np.isnan(
         run.regret
@@ -128,7 +128,7 @@ def test_no_rounds_or_no_elements_leave_no_regret(shape):
         assert run.losses.shape == shape[:1] and run.final.shape == shape[1:]
 
 
-def test_a_state_that_became_a_dict_resumes():
+def test_a_state_that_became_a_dict_resumes(without_x64):
     f = jp.Simplex(2)
     state = dict(sorted(online.init(f)._asdict().items()))
     assert_allclose(online.step(state, [1.0, 0], f, 0.5).x, [0.25, 0.75])

@@ -17,6 +17,9 @@ import jaxproj as jp
 from jaxproj.optim import mirror_descent, projected
 
 SIMPLEX, CUT = jp.Simplex(3), jp.Cut(3, [(0, 1), (1, 2), (0, 2)], 0.2)
+BOX = jp.BoundedSimplex(np.full(3, -0.4), 0.4, total=0)  # It has the cut's vertices.
+# Both optimisers keep a solver's state alike, so only one pays to compile the cut's.
+POLYTOPES = {"mirror_descent": CUT, "projected": BOX}
 PARAMS = {"mix": jnp.full(3, 1 / 3), "bias": jnp.zeros(2)}
 BUILDERS = {
     "mirror_descent": lambda f: mirror_descent(0.1, f),
@@ -64,11 +67,10 @@ def test_tree_map_params_finds_the_copies_of_the_parameters(f, build):
     assert optax.tree.get(named, "mu", names) == names
 
 
-def test_a_state_restored_without_a_target_resumes(build, tmp_path):
-    optimiser, gradients = (
-        build({"mix": CUT, "bias": None}),
-        jax.tree.map(jnp.cumsum, PARAMS),
-    )
+@pytest.mark.parametrize("name", BUILDERS)
+def test_a_state_restored_without_a_target_resumes(name, tmp_path):
+    optimiser = BUILDERS[name]({"mix": POLYTOPES[name], "bias": None})
+    gradients = jax.tree.map(np.cumsum, PARAMS)
     _, state = optimiser.update(gradients, optimiser.init(PARAMS), PARAMS)
     restored = through_orbax(state, tmp_path / "state")
     assert isinstance(restored, dict)
@@ -95,7 +97,9 @@ class Model(nnx.Module):
 
 @pytest.mark.parametrize("name", BUILDERS)
 def test_a_flax_model_trains_and_resumes_to_the_same_result(name, tmp_path):
-    tx = optax.MultiSteps(BUILDERS[name]({"linear": None, "offset": CUT}), 2)
+    tx = optax.MultiSteps(
+        BUILDERS[name]({"linear": None, "offset": POLYTOPES[name]}), 2
+    )
 
     def fresh():
         model = Model()

@@ -47,14 +47,8 @@ def test_every_method_matches_cvxpy(name, options):
     solution = jp.minimize(objective, family.f, **options)
     assert solution.status == jp.Status.OK and solution.gap < (1e-2 if single else 1e-5)
     assert_allclose(solution.x, by_cvxpy(family.table()), atol=1e-3 if single else 2e-6)
-
-
-def test_the_constants_let_frank_wolfe_prove_sets_tight():
-    def fn(x):
-        return ((x - 3 * zoo.points()[4]) ** 2).sum()
-
-    f = zoo.FAMILIES["cut"].f
-    assert jp.minimize(fn, f, smoothness=3, strong_convexity=2).state.inner.tier.any()
+    if "smoothness" in options:  # The constants let Frank-Wolfe prove sets tight.
+        assert solution.state.inner.tier.any()
 
 
 def test_failures_show_in_the_status_and_the_derivative():
