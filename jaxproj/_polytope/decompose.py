@@ -10,11 +10,11 @@ from jax import Array
 from .._core.checks import Values, as_constants, cast_floats, is_concrete
 from .._functions.base import SetFunction
 from .._projection.door import check_elements
-from .._solvers.base import default_tolerance
+from .._solvers.base import default_tolerance, promised_accuracy
 from .._solvers.frank_wolfe.wolfe import PATIENCE, Corrals
-from .._solvers.reduction.polytope_size import survey
 from .._xla.batching import over_batch, row_by_row
 from .._xla.control import while_loop
+from .._xla.indexing import peek
 
 _LARGEST_DECOMPOSITION = 8192
 # A point may be this many solver tolerances outside the polytope.
@@ -41,7 +41,8 @@ def decompose(x: Values, f: SetFunction) -> Decomposition:
         f: A submodular function.
 
     Raises:
-        ValueError: If a point is not in B(f). Under `jit` its weights are NaN instead.
+        ValueError: If a point is not in B(f), or is so small beside the vertices that
+            their rounding would spoil it. Under `jit` its weights are NaN instead.
 
     Examples:
         >>> vertices, weights = jp.decompose([0.75, 0.25], jp.Simplex(2))
@@ -63,7 +64,9 @@ def raise_if_outside(x: Array, result: Array) -> None:
             row = np.argwhere(outside)[0].tolist() or [0]
             raise ValueError(
                 f"`x` must be in the base polytope of f, and row {row} is not. "
-                "Project it first."
+                "Project it first. If it is a projection, the vertices are too large "
+                f"beside it to be mixed in {x.dtype}: use float64, or lower the largest "
+                "parameters of f."
             )
 
 
@@ -81,10 +84,20 @@ def decompose_rows(x: Array, f: SetFunction) -> Decomposition:
     return cast_floats(result, x.dtype)
 
 
-def allowance(given: np.dtype, scale: Array) -> Array:
-    """How far outside a polytope of this size a point of the given dtype may be."""
+def size_of(x: Array, vertex: Array) -> Array:
+    """What the errors of a mixture for x are measured against.
+
+    It is never the polytope, which one large parameter makes as large as it likes. An x
+    near 0 has no size, and is held to the small entries of a vertex: their lowest tenth.
+    """
+    entries, zeros = jnp.sort(abs(vertex)), (vertex == 0).sum(dtype=jnp.int32)
+    return jnp.maximum(abs(x).max(), peek(entries, zeros + (len(x) - zeros) // 10))
+
+
+def allowance(given: np.dtype, size: Array) -> Array:
+    """How far outside the polytope a point of this size and the given dtype may be."""
     rounding = 4 * float(jnp.finfo(given).eps)
-    return max(_LENIENCE * default_tolerance(scale.dtype), rounding) * scale
+    return max(_LENIENCE * default_tolerance(size.dtype), rounding) * size
 
 
 class _Search(NamedTuple):
@@ -97,26 +110,33 @@ class _Search(NamedTuple):
 
 def _wolfe(x: Array, f: SetFunction, given: np.dtype) -> Decomposition:
     """Projects x with one active set, whose atoms then are the mixture."""
-    n, scale, everywhere = f.n, survey(f, x.dtype).scale, jnp.ones(f.n, bool)
+    n, everywhere, eps = f.n, jnp.ones(f.n, bool), jnp.finfo(x.dtype).eps
+    first = f.greedy(x).astype(x.dtype)
+    size = size_of(x, first)
+    # Every vertex has the same sum, so no mixture can match x off that plane.
+    target = x - (x - first).mean()
+    enough = jnp.minimum(4 * eps * abs(first).max(), default_tolerance(x.dtype) * size)
 
     def unfinished(at: _Search) -> Array:
-        far = abs(x - at.point).max() > 4 * jnp.finfo(x.dtype).eps * scale
-        hopeful = (at.refusals < PATIENCE) & (at.steps < 1000 + 50 * n)
-        return (at.steps == 0) | far & hopeful
+        far = abs(target - at.point).max() > enough
+        return far & (at.refusals < PATIENCE) & (at.steps < 1000 + 50 * n)
 
     def step(at: _Search) -> _Search:
-        vertex, first = f.greedy(x - at.point).astype(x.dtype), at.steps == 0
-        corrals, slot = at.corrals.insert(vertex, everywhere, scale, n)
-        residual = x - jnp.where(first, vertex, at.point)
-        corrals, point = corrals.correct(residual, everywhere)
-        home = jnp.where(slot.any(), jnp.argmax(slot), n)
-        vertices = at.vertices.at[home].set(vertex, mode="drop")
-        refusals = jnp.where((slot & corrals.used).any(), 0, at.refusals + 1)
+        residual = target - at.point
+        vertex = f.greedy(residual).astype(x.dtype)
+        corrals, point, slots = at.corrals.advance(
+            vertex, everywhere, residual, everywhere, n
+        )
+        vertices = at.vertices.at[slots[0]].set(vertex, mode="drop")
+        refusals = jnp.where(slots[0] < n, 0, at.refusals + 1)
         return _Search(corrals, vertices, point, refusals, at.steps + 1)
 
     # Spare rows are vertices too.
-    spare, zero = jnp.tile(f.greedy(x).astype(x.dtype), (n, 1)), jnp.int32(0)
-    start = _Search(Corrals.empty(n, n, x.dtype), spare, jnp.zeros_like(x), zero, zero)
+    spare, zero = jnp.tile(first, (n, 1)), jnp.int32(0)
+    start = _Search(Corrals.around(first, target, n), spare, first, zero, zero)
     end = row_by_row(lambda: while_loop(unfinished, step, start), n)
-    inside = f._is_valid() & (abs(x - end.point).max() <= allowance(given, scale))
-    return Decomposition(end.vertices, jnp.where(inside, end.corrals.weights, jnp.nan))
+    weights = jnp.where(end.corrals.used, end.corrals.weights, 0)
+    rounding = eps * (weights[:, None] * abs(end.vertices)).sum(axis=0)
+    inside = f._is_valid() & (abs(x - end.point).max() <= allowance(given, size))
+    inside &= rounding.max() <= promised_accuracy(x.dtype) * size
+    return Decomposition(end.vertices, jnp.where(inside, weights, jnp.nan))

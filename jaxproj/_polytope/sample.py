@@ -12,11 +12,12 @@ from .._core.checks import Values, as_constants
 from .._functions.base import SetFunction
 from .._functions.cardinality import is_cardinality_based
 from .._projection.door import check_elements
+from .._solvers.base import promised_accuracy
 from .._xla.batching import over_batch
 from .._xla.control import vary, where_tree
 from .._xla.indexing import take, unsort
 from .._xla.sorting import argsort
-from .decompose import allowance, decompose_rows, raise_if_outside
+from .decompose import allowance, decompose_rows, raise_if_outside, size_of
 
 
 def sample(key: Array, x: Values, f: SetFunction) -> Array:
@@ -31,7 +32,8 @@ def sample(key: Array, x: Values, f: SetFunction) -> Array:
         f: A submodular function.
 
     Raises:
-        ValueError: If a point is not in B(f). Under `jit` its sample is NaN instead.
+        ValueError: If a point is not in B(f), or is so small beside the vertices that
+            their rounding would spoil it. Under `jit` its sample is NaN instead.
 
     Examples:
         >>> ranking = jp.sample(jax.random.key(0), [2, 2, 2], jp.Permutahedron(3))
@@ -71,10 +73,13 @@ def _swap_at_random(x: Array, coins: Array, f: SetFunction, given: np.dtype) -> 
     """
     n, order = f.n, argsort(x)
     target, vertex = take(x, order), take(f.marginals(order), order).astype(x.dtype)
-    excess, scale = jnp.cumsum(target - vertex), abs(vertex).max()
+    excess, size = jnp.cumsum(target - vertex), size_of(x, vertex)
     rounding = 4 * float(jnp.finfo(given).eps) * abs(vertex).sum()
     violation = jnp.maximum(excess.max(), -excess[-1])
-    inside = f._is_valid() & (violation <= allowance(given, scale) + rounding)
+    inside = f._is_valid() & (violation <= allowance(given, size) + rounding)
+    inside &= (
+        jnp.finfo(x.dtype).eps * abs(vertex).max() <= promised_accuracy(x.dtype) * size
+    )
     queue, givers = argsort(vertex <= target), (vertex > target).sum(dtype=jnp.int32)
     target, vertex = take(target, queue), take(vertex, queue)
 

@@ -3,24 +3,29 @@
 A block owns a range of rows, and the same range of columns, which are called slots. A
 small matrix is stored whole. A large one is cut into square tiles, keeps a band of them
 in each row, and visits only those in use: memory is O(n · width), and the work follows
-the sizes of the blocks that are at work.
+the sizes of the blocks that are at work. Entries outside the blocks are arbitrary.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .batching import by_platform
 from .control import while_loop
-from .indexing import IN_BOUNDS, greatest_by, iota, least_by, peek, take
+from .indexing import IN_BOUNDS, iota, peek, take
 
 T = TypeVar("T")
 
 _LARGEST_DENSE = 64
-_SIDE = 16
+_BITS = 4
+_SIDE = 2**_BITS
+# A CPU reads fastest tile by tile, and writes twice as fast with a few at once. Older
+# compilers are slower with a few.
+_WRITTEN_AT_ONCE = 4 if jax.__version_info__ >= (0, 12) else 1
 
 
 def zeros(n: int, width: int, dtype: np.dtype) -> Array:
@@ -30,58 +35,112 @@ def zeros(n: int, width: int, dtype: np.dtype) -> Array:
     return jnp.zeros((_tiles(n) * _tiles(width), _SIDE, _SIDE), dtype)
 
 
-def layout(owner: Array, active: Array) -> "Dense | Tiled":
-    """Products with matrices from `zeros`, in which only some slots take part.
+def column(matrix: Array, slots: Array) -> Array:
+    """Each row's entry in its own one of `slots`."""
+    return take(matrix, _entries(matrix, slots))
+
+
+@jax.jit
+def with_column(matrix: Array, slots: Array, values: Array, wanted: Array) -> Array:
+    """`matrix` with `values` as that column, in the wanted rows."""
+    first, *rest = _entries(matrix, slots)
+    at = matrix.at[jnp.where(wanted, first, len(matrix)), *rest]
+    return at.set(values, mode="drop", wrap_negative_indices=False)
+
+
+def moved(
+    matrices: list[Array], source: Array, owner: Array, last: Array
+) -> list[Array]:
+    """The matrices, with blocks moved along the diagonal.
+
+    Args:
+        matrices: From `zeros`. A block that moves has at most half their width in rows,
+            unless that width is n.
+        source: (n,) the former position of each position.
+        owner: (n,) the first position of each position's block, after the move.
+        last: (n,) by row, the last slot of its block to be filled, or else −1.
+    """
+    position = iota(len(source))
+
+    # An entry stays on its diagonal, so none is overwritten before it has been read.
+    def step(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        diagonal, matrices = carry
+        slots = position + diagonal
+        wanted = (owner <= slots) & (slots <= last)
+        return diagonal + 1, [
+            with_column(m, slots, take(column(m, slots), source), wanted)
+            for m in matrices
+        ]
+
+    lowest = jnp.where(last < 0, 1, owner - position).min()
+    highest = jnp.where(last < 0, 0, last - position).max()
+    return while_loop(lambda carry: carry[0] <= highest, step, (lowest, matrices))[1]
+
+
+def _entries(matrix: Array, slots: Array) -> Any:
+    n = len(slots)
+    rows, slots = iota(n), lax.clamp(np.int32(0), slots, np.int32(n - 1))
+    if matrix.ndim == 2:
+        return rows, slots
+    place = _place(matrix, _tiles(n), rows >> _BITS, slots >> _BITS)
+    return place, rows & (_SIDE - 1), slots & (_SIDE - 1)
+
+
+def layout(owner: Array, last: Array) -> "Layout":
+    """Products with matrices from `zeros`.
 
     Args:
         owner: (n,) the first position of each position's block.
-        active: (n,) the slots that take part. The others count as 0, and never change.
+        last: (n,) by row, the last slot of its block that matters. Later ones may or
+            may not take part, and so may whole blocks with −1, which cost no work.
     """
     n = len(owner)
     if n <= _LARGEST_DENSE:
-        return Dense(owner, active)
-    tile, last = iota(n) // _SIDE, _tiles(n) - 1
-    first_used = least_by(jnp.where(active, tile, last), owner)
-    last_used = greatest_by(jnp.where(active, tile, 0), owner)
-    return Tiled(
-        row_owners=_cut(owner, -1),
-        slot_owners=_cut(jnp.where(active, owner, n), n),
-        first=_cut(first_used, last).min(axis=1),
-        last=_cut(last_used, 0).max(axis=1),
-    )
+        return Dense(owner)
+    first = _cut(jnp.where(last < 0, n, owner), n).min(axis=1)
+    return Tiled(_cut(owner, n), first >> _BITS, _cut(last, -1).max(axis=1) >> _BITS)
 
 
 class Dense(NamedTuple):
     """The products of a matrix that is stored whole."""
 
     owner: Array
-    active: Array
 
     def times(self, matrix: Array, by_slot: Array) -> Array:
-        by_slot = jnp.where(self.active, by_slot, 0)
-        return jnp.dot(matrix, by_slot, precision=lax.Precision.HIGHEST)
+        """Slots with a factor of 0 are not read."""
+        read = self._inside() & (by_slot != 0)[None]
+        return jnp.where(read, matrix * by_slot[None], 0).sum(axis=1)
 
     def transpose_times(self, matrix: Array, by_row: Array) -> Array:
-        by_slot = jnp.dot(by_row, matrix, precision=lax.Precision.HIGHEST)
-        return jnp.where(self.active, by_slot, 0)
+        return jnp.where(self._inside(), matrix * by_row[:, None], 0).sum(axis=0)
 
-    def update(self, matrix: Array, clear: Array, left: Array, right: Array) -> Array:
-        """Zeroes the slots in `clear`, then adds left ⊗ right inside each block."""
-        new = jnp.where(clear[None], 0, matrix) + left[:, None] * right[None]
-        new = jnp.where(self.owner[:, None] == self.owner[None], new, 0)
-        return jnp.where(self.active[None], new, matrix)
+    def add_outer(self, matrix: Array, left: Array, right: Array) -> Array:
+        """Adds left ⊗ right inside each block."""
+        return jnp.where(self._inside(), matrix + left[:, None] * right[None], matrix)
+
+    def clear(self, matrices: list[Array], rows: Array) -> list[Array]:
+        """Zeroes the flagged rows."""
+        return [jnp.where(rows[:, None], 0, matrix) for matrix in matrices]
+
+    def _inside(self) -> Array:
+        return self.owner[:, None] == self.owner[None]
 
 
 class _Visit(NamedTuple):
-    """Some tiles, no two in one row of tiles."""
+    """Some tiles, no two in one place."""
 
     rows: Array  # (t,) counted in tiles.
     columns: Array  # (t,)
     places: Array  # (t,) in the storage.
+    real: Array  # (t,) false for those that are past the end of their row.
     inside: Array  # (t, side, side) the entries that take part.
 
     def read(self, matrix: Array) -> Array:
-        return jnp.where(self.inside, take(matrix, self.places), 0)
+        return take(matrix, self.places)
+
+    def write(self, matrix: Array, tiles: Array) -> Array:
+        at = matrix.at[jnp.where(self.real, self.places, len(matrix))]
+        return at.set(tiles, mode="drop", wrap_negative_indices=False)
 
     def down(self, by_row: Array) -> Array:
         return take(by_row, self.rows)[:, :, None]
@@ -93,58 +152,73 @@ class _Visit(NamedTuple):
 class Tiled(NamedTuple):
     """As `Dense`, for a matrix that is stored in tiles."""
 
-    row_owners: Array  # (tiles, side)
-    slot_owners: Array  # (tiles, side) no block's, where a slot is not active.
+    owners: Array  # (tiles, side)
     first: Array  # (tiles,) the tiles in use in each row of them.
     last: Array
 
+    @jax.jit
     def times(self, matrix: Array, by_slot: Array) -> Array:
         pieces = _cut(by_slot, 0)
 
         def add(total: Array, at: _Visit) -> Array:
-            sums = (at.read(matrix) * at.across(pieces)).sum(axis=2)
-            return total.at[at.rows].add(sums, **IN_BOUNDS)
+            factors = at.across(pieces)
+            terms = jnp.where(at.inside & (factors != 0), at.read(matrix) * factors, 0)
+            return total.at[at.rows].add(terms.sum(axis=2), **IN_BOUNDS)
 
         return self._fold(add, jnp.zeros_like(pieces), matrix).ravel()[: len(by_slot)]
 
+    @jax.jit
     def transpose_times(self, matrix: Array, by_row: Array) -> Array:
         pieces = _cut(by_row, 0)
 
         def add(total: Array, at: _Visit) -> Array:
-            sums = (at.read(matrix) * at.down(pieces)).sum(axis=1)
-            return total.at[at.columns].add(sums, **IN_BOUNDS)
+            terms = jnp.where(at.inside, at.read(matrix) * at.down(pieces), 0)
+            return total.at[at.columns].add(terms.sum(axis=1), **IN_BOUNDS)
 
         return self._fold(add, jnp.zeros_like(pieces), matrix).ravel()[: len(by_row)]
 
-    def update(self, matrix: Array, clear: Array, left: Array, right: Array) -> Array:
-        clear, left, right = _cut(clear, False), _cut(left, 0), _cut(right, 0)
+    @jax.jit
+    def add_outer(self, matrix: Array, left: Array, right: Array) -> Array:
+        left, right = _cut(left, 0), _cut(right, 0)
 
-        def rewrite(matrix: Array, at: _Visit) -> Array:
-            old = take(matrix, at.places)
-            new = jnp.where(at.across(clear), 0, old) + at.down(left) * at.across(right)
-            return matrix.at[at.places].set(jnp.where(at.inside, new, old), **IN_BOUNDS)
+        def add(matrix: Array, at: _Visit) -> Array:
+            outer = jnp.where(at.inside, at.down(left) * at.across(right), 0)
+            return at.write(matrix, at.read(matrix) + outer)
 
-        return self._fold(rewrite, matrix, matrix)
+        # Tiles that are a band apart share a place, so they take turns.
+        at_once = min(_WRITTEN_AT_ONCE, len(matrix) // len(self.first))
+        return self._fold(add, matrix, matrix, at_once)
 
-    def _fold(self, visit: Callable[[T, _Visit], T], start: T, matrix: Array) -> T:
+    def clear(self, matrices: list[Array], rows: Array) -> list[Array]:
+        flags = _cut(rows, False)
+
+        def clear(matrices: list[Array], at: _Visit) -> list[Array]:
+            return [
+                at.write(m, jnp.where(at.down(flags), 0, at.read(m))) for m in matrices
+            ]
+
+        return self._fold(clear, matrices, matrices[0])
+
+    def _fold(
+        self, visit: Callable[[T, _Visit], T], start: T, matrix: Array, at_once: int = 1
+    ) -> T:
         """Calls `visit` on every tile in use."""
         tiles = len(self.first)
-        band = len(matrix) // tiles
 
         def at(rows: Array, columns: Array) -> _Visit:
-            wanted = columns <= take(self.last, rows)
-            columns = jnp.minimum(columns, tiles - 1)
-            owners = jnp.where(wanted[:, None], take(self.row_owners, rows), -1)
-            inside = owners[:, :, None] == take(self.slot_owners, columns)[:, None, :]
-            # A row's slots are fewer than the band is wide, so they may wrap round it.
-            return _Visit(rows, columns, rows * band + columns % band, inside)
+            real = columns <= take(self.last, rows)
+            columns = lax.min(columns, np.int32(tiles - 1))
+            owners = jnp.where(real[:, None], take(self.owners, rows), -1)
+            inside = owners[:, :, None] == take(self.owners, columns)[:, None, :]
+            places = _place(matrix, tiles, rows, columns)
+            return _Visit(rows, columns, places, real, inside)
 
-        def one_by_one(start: T) -> T:
+        def along_each_row(start: T) -> T:
             def step(carry: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
                 row, column, value = carry
-                value = visit(value, at(row[None], column[None]))
-                stays = column < peek(self.last, row)
-                column = jnp.where(stays, column + 1, peek(self.first, row + 1))
+                value = visit(value, at(jnp.full(at_once, row), column + iota(at_once)))
+                stays = column + at_once <= peek(self.last, row)
+                column = jnp.where(stays, column + at_once, peek(self.first, row + 1))
                 return jnp.where(stays, row, row + 1), column, value
 
             begin = (jnp.int32(0), self.first[0], start)
@@ -160,7 +234,16 @@ class Tiled(NamedTuple):
 
             return while_loop(unfinished, step, (self.first, start))[1]
 
-        return by_platform(start, serial=one_by_one, parallel=all_rows_at_once)
+        return by_platform(start, serial=along_each_row, parallel=all_rows_at_once)
+
+
+Layout = Dense | Tiled
+
+
+def _place(matrix: Any, tiles: int, row: Array, column: Array) -> Array:
+    # A row's slots are fewer than the band is wide, so they may wrap round it.
+    band = len(matrix) // tiles
+    return row * band + (column if band == tiles else lax.rem(column, np.int32(band)))
 
 
 def _tiles(n: int) -> int:
@@ -169,5 +252,5 @@ def _tiles(n: int) -> int:
 
 def _cut(values: Array, fill: int) -> Array:
     """(tiles, side): `values`, padded and cut at the tiles' edges."""
-    padding = (0, -len(values) % _SIDE)
-    return jnp.pad(values, padding, constant_values=fill).reshape(-1, _SIDE)
+    padding = [(0, -len(values) % _SIDE, 0)]
+    return lax.pad(values, np.array(fill, values.dtype), padding).reshape(-1, _SIDE)

@@ -10,7 +10,6 @@ from jax import Array, lax
 from ..._xla.control import while_loop
 from ..._xla.indexing import iota, mean_by, unsort
 from ..._xla.runs import first_positions
-from ..reduction.face_problem import Problem
 
 T = TypeVar("T")
 
@@ -19,7 +18,7 @@ _CHUNK = 32
 
 
 class Mixture(NamedTuple):
-    """A point of B(f), as a mixture of vertices. It has the interface of `Hulls`."""
+    """A point of B(f), as a mixture of vertices."""
 
     point: Array  # (n,)
     head: Array  # (n,) the chain to which greedy is restricted.
@@ -47,9 +46,9 @@ class Mixture(NamedTuple):
         return jnp.full(len(vertex), holds)
 
     def improve(
-        self, problem: Problem, theta: Array, vertex: Array, offered: Array, width: int
+        self, theta: Array, vertex: Array, moves: Array, tolerance: Array
     ) -> "Mixture":
-        """One step towards `vertex` or away from the worst atom, by exact line search."""
+        """If it `moves`, a step towards `vertex` or away from the worst atom."""
         descent, slot = theta - self.point, iota(len(self.weights))
         scores, known = self._scan(descent, vertex)
         active = self.weights > 0
@@ -59,13 +58,15 @@ class Mixture(NamedTuple):
         retreat = steeper & (active.sum() > 1)
         direction = jnp.where(retreat, away, towards)
         others = jnp.where(slot == worst, 0, self.weights).sum()
-        limit = jnp.where(retreat, self.weights[worst] / others, 1)
+        limit = jnp.where(
+            retreat, self.weights[worst] / jnp.where(retreat, others, 1), 1
+        )
         slope, square = (descent * direction).sum(), (direction * direction).sum()
         step = jnp.clip(slope / jnp.where(square > 0, square, 1), 0, limit)
 
         # The vertex goes where it already is, or else to the lightest slot.
         home = jnp.argmin(jnp.where(known & active, -1, self.weights))
-        restart = ~self.on_face(vertex, problem.tolerance)[0]
+        restart = ~self.on_face(vertex, tolerance)[0]
         advanced = self.weights * (1 - step) + jnp.where(slot == home, step, 0)
         retreated = self.weights * (1 + step) - jnp.where(slot == worst, step, 0)
         # A drop step must leave exactly nothing, or the atom comes back to block the next.
@@ -78,12 +79,31 @@ class Mixture(NamedTuple):
         share = resident / jnp.where(resident > 0, resident + step, 1)
         atom = vertex + share * (self.atoms[home] - vertex)
 
-        moves = offered.any()
         writes = moves & (restart | ~retreat)
         atoms = self.atoms.at[jnp.where(writes, home, len(slot))].set(atom, mode="drop")
-        weights = jnp.where(moves, weights / weights.sum(), self.weights)
+        weights = jnp.where(
+            moves, weights / jnp.where(moves, weights.sum(), 1), self.weights
+        )
         moved = self._replace(weights=weights, atoms=atoms)
         return moved._replace(point=jnp.where(moves, moved._mean(), self.point))
+
+    def scores(self, direction: Array) -> Array:
+        """How far each atom in use lies beyond the point, along `direction`."""
+        return self._scan(direction, self.point)[0]
+
+    def bounds(self) -> tuple[Array, Array]:
+        """The least and the greatest value of each element among the active atoms."""
+
+        def visit(
+            found: tuple[Array, Array], at: Array, rows: Array
+        ) -> tuple[Array, Array]:
+            active = lax.dynamic_slice_in_dim(self.weights, at, _CHUNK)[:, None] > 0
+            rows = jnp.where(active, rows, self.point[None])
+            return jnp.minimum(found[0], rows.min(0)), jnp.maximum(
+                found[1], rows.max(0)
+            )
+
+        return self._fold(visit, (self.point, self.point))
 
     def _fold(self, visit: Callable[[T, Array, Array], T], start: T) -> T:
         span = jnp.where(self.weights > 0, iota(len(self.weights)) + 1, 0).max()

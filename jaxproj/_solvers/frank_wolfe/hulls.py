@@ -10,18 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._xla.control import while_loop
 from ..._xla.indexing import any_by, iota, take, unsort
 from ..._xla.runs import first_positions
-from ..reduction.face_problem import Problem
-from .wolfe import PATIENCE, Corrals
-
-
-class _Insertion(NamedTuple):
-    corrals: Corrals
-    seeded: Array  # The blocks that are still to take their point.
-    offered: Array  # Those that are still to take the vertex.
-    filled: Array  # The slots to which the vertex went.
+from .wolfe import PATIENCE, Corrals, totals_by
 
 
 class Hulls(NamedTuple):
@@ -41,27 +32,17 @@ class Hulls(NamedTuple):
         point, feasible = jnp.zeros(n, dtype), jnp.zeros(n, bool)
         return Hulls(point, feasible, zeros, iota(n), zeros, corrals)
 
+    def without_atoms(self, positions: Array) -> "Hulls":
+        """Empties these blocks' active sets. Each will start anew from its point."""
+        used = self.corrals.used & ~positions
+        return self._replace(corrals=self.corrals._replace(used=used))
+
     def forget(self, stale: Array) -> "Hulls":
         """Empties every block if `stale`. The point stays, as a guess."""
-        corrals = self.corrals._replace(used=self.corrals.used & ~stale)
-        return self._replace(feasible=self.feasible & ~stale, corrals=corrals)
-
-    def clear(self, elements: Array) -> "Hulls":
-        """Takes the point from these elements' blocks, which `regroup` then empties."""
-        point = jnp.where(elements, 0, self.point)
-        return self._replace(point=point, feasible=self.feasible & ~elements)
-
-    def fill(self, point: Array, wanted: Array | bool = True) -> "Hulls":
-        """If `wanted`, gives `point`, which is on the face, to blocks that have none."""
-        point = jnp.where(wanted & ~self.feasible, point, self.point)
-        return self._replace(point=point, feasible=self.feasible | wanted)
+        return self.without_atoms(stale)._replace(feasible=self.feasible & ~stale)
 
     def regroup(
-        self,
-        order: Array,
-        starts: Array,
-        intact: Array | bool = True,
-        tight: Array | bool = False,
+        self, order: Array, starts: Array, intact: Array | bool = True
     ) -> "Hulls":
         """Moves to a new chain. Unchanged blocks stay, and unions keep their point.
 
@@ -69,14 +50,12 @@ class Hulls(NamedTuple):
             order: (n,) the elements, block by block.
             starts: (n,) the positions at which the blocks begin.
             intact: The positions before which `order` has the same set as before.
-            tight: Those at which a block may be cut and keep its point.
         """
         old = self.corrals.owner == iota(len(starts))
         owner = first_positions(starts)
         cut = starts & ~(old & intact)
-        torn = cut & ~jnp.asarray(tight)
-        lost = any_by(torn | jnp.roll(torn, -1) | ~take(self.feasible, order), owner)
-        changed = lost | any_by(cut | jnp.roll(cut, -1) | old & ~starts, owner)
+        lost = any_by(cut | jnp.roll(cut, -1) | ~take(self.feasible, order), owner)
+        changed = lost | any_by(old & ~starts, owner)
         head = unsort(owner, order)
         return Hulls(
             self.point,
@@ -94,37 +73,46 @@ class Hulls(NamedTuple):
         return self.feasible
 
     def improve(
-        self, problem: Problem, theta: Array, vertex: Array, offered: Array, width: int
+        self,
+        target: Array,
+        vertex: Array,
+        live: Array,
+        offer: Array,
+        width: int,
+        centre: Array,
     ) -> "Hulls":
-        """Adds `vertex` to the blocks in `offered`, and moves to the hulls' best point.
+        """Moves each live block to the point of its hull that is nearest to `target`.
 
-        With nothing offered, every block corrects its weights for a new `theta`.
+        Args:
+            target: (n,) on each block's hyperplane, or nearly so.
+            vertex: (n,) a vertex of the face.
+            live: (n,) the elements of the blocks to work on.
+            offer: Whether they first take `vertex` as an atom.
+            width: The most atoms in a block.
+            centre: (n,) a point of the hyperplanes that is near the answer.
         """
-        theta, vertex, offered, point, feasible = (
+        point = jnp.where(self.feasible, self.point, vertex)
+        target, vertex, live, point, centre = (
             take(by_element, self.members)
-            for by_element in (theta, vertex, offered, self.point, self.feasible)
+            for by_element in (target, vertex, live, point, centre)
         )
         # A block that is full, or whose factors have drifted, restarts from its point.
-        stuck = self.refusals >= PATIENCE
-        corrals = self.corrals._replace(used=self.corrals.used & ~stuck)
-        point = jnp.where(offered & ~feasible, vertex, point)
-
-        def insert(at: _Insertion) -> _Insertion:
-            atom, wanted = jnp.where(at.seeded, point, vertex), at.seeded | at.offered
-            corrals, slot = at.corrals.insert(atom, wanted, problem.scale, width)
-            filled = at.filled | slot & ~at.seeded
-            return _Insertion(corrals, nowhere, at.offered & at.seeded, filled)
-
-        nowhere = jnp.zeros_like(offered)
-        start = _Insertion(corrals, feasible & ~corrals.occupied(), offered, nowhere)
-        end = while_loop(lambda at: (at.seeded | at.offered).any(), insert, start)
-
-        live = jnp.where(offered.any(), offered, feasible)
-        corrals, mixture = end.corrals.correct(theta - point, live)
-        refused = offered & ~any_by(end.filled & corrals.used, corrals.owner)
+        corrals = self.without_atoms(self.refusals >= PATIENCE).corrals
+        atoms, squares, size = totals_by(
+            corrals.owner,
+            corrals.used.astype(point.dtype),
+            (vertex - centre) ** 2 + (point - centre) ** 2 + centre**2,
+            jnp.ones_like(point),
+        )
+        empty, offered = live & (atoms == 0), live & offer
+        corrals = corrals.seed(point, centre, empty, jnp.sqrt(squares) / size)
+        corrals, mixture, slot = corrals.advance(
+            vertex, offered, target - point, live, width
+        )
+        refused = offered & ~empty & (slot == len(slot))
         return self._replace(
             point=unsort(jnp.where(live, mixture, point), self.members),
-            feasible=unsort(feasible | offered, self.members),
-            refusals=jnp.where(refused, self.refusals % PATIENCE + 1, 0),
+            feasible=self.feasible | offer,
+            refusals=jnp.where(refused, self.refusals + 1, 0),
             corrals=corrals,
         )

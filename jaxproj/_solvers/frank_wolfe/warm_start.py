@@ -14,9 +14,11 @@ from ..._xla.sorting import argsort
 from ..reduction.face_problem import Problem, opens
 from ..reduction.polytope_size import Survey, survey
 from .fingerprint import fingerprint
+from .guessed_faces import Start
 from .hulls import Hulls
 from .inference import infer_from_previous
 from .past_answers import History
+from .regrouping import rearranged
 
 
 class Memory(NamedTuple):
@@ -27,8 +29,8 @@ class Memory(NamedTuple):
     vertex: Array  # On the active set's face.
     theta: Array
     tier: Array
-    levels: Array  # θ − x
-    error: Array  # A bound on the error of each level.
+    levels: Array  # θ − x. The default loop keeps its heading here instead.
+    error: Array  # A bound on the error of each level. It is infinite for a heading.
     fingerprint: Array  # Of the function that all this is true of.
     survey: Survey
     history: History
@@ -80,32 +82,39 @@ class Memory(NamedTuple):
         furthest = scan_runs(jnp.maximum, earlier, position == 0)
         return jnp.roll(furthest == position, 1)
 
-    def guess_face(
-        self, problem: Problem, order: Array, proved: Array
-    ) -> tuple[Hulls, Array]:
-        """T3 for `Hulls`: the last blocks, in the order of their new levels."""
-        hulls: Hulls = self.active
-        # Left in place, blocks whose levels have crossed would merge with all between.
-        level = mean_by(problem.theta - hulls.point, hulls.head)
-        order = take(order, argsort(first_positions(proved), take(level, order)))
-        starts = proved | changes(take(hulls.head, order))
-        hulls = hulls.regroup(order, starts, self.intact(order))
-
-        cold = self._outdated(problem, hulls)
-        # If that part needs more vertices than any other block, no hull saves a step.
-        kept = jnp.where(hulls.feasible & ~cold, size_by(hulls.head, jnp.int32), 0)
-        restart = (cold.sum() >= kept.max(initial=1)) & (proved.sum() == 1)
-        cold |= restart
-        by_position = take(cold, order)
-        inside = by_position & jnp.roll(by_position, 1)
-        hulls = hulls.clear(cold).regroup(order, proved | starts & ~inside)
+    def on_guessed_face(self, problem: Problem, width: int) -> Start:
+        """T3 for the default loop: the last blocks, in the order of their new levels."""
+        # Only a point of the whole polytope can be carried to another chain.
+        stored = self.active.forget(~self.active.feasible.all())
+        restart = self._is_outdated(problem, stored)
         recall = restart & (self.history.merit > 0)
-        return hulls.fill(self.history.nearest(problem.theta), recall), order
+        guess = jnp.where(recall, self.history.nearest(problem.theta), 0)
 
-    def _outdated(self, problem: Problem, hulls: Hulls) -> Array:
-        """The blocks for which θ has moved so far that a cold start is the faster."""
+        # Left in place, blocks whose levels have crossed would merge with all between.
+        level = mean_by(problem.theta - stored.point, stored.head)
+        scores = jnp.where(restart, problem.theta - guess, level)
+        source = argsort(take(problem.tier, self.order), take(scores, self.order))
+        order, position = take(self.order, source), iota(len(source))
+        starts = changes(take(problem.tier, order))
+        starts |= changes(take(stored.head, order)) & ~restart
+        hulls = rearranged(stored.without_atoms(restart), source, order, starts, width)
+        hulls = hulls._replace(
+            point=jnp.where(restart, guess, hulls.point),
+            feasible=jnp.where(restart, recall, hulls.feasible),
+        )
+
+        tight = starts & self.intact(order) & (stored.corrals.owner == position)
+        trusted = first_positions(tight & ~restart | (position == 0))
+        # What is constant on a block, as levels are, is no heading.
+        heading = jnp.where(restart, 0, self.levels - mean_by(self.levels, stored.head))
+        known = (source == position).all() & stored.feasible.all()
+        return Start(hulls, order, trusted, heading, self.vertex, known)
+
+    def _is_outdated(self, problem: Problem, hulls: Hulls) -> Array:
+        """Whether θ has moved so far that a cold start is the faster."""
         move = problem.theta - self.theta
-        # A block that kept its place feels only the move among its own elements.
         within = greatest_by(move, hulls.head) - least_by(move, hulls.head)
-        felt = jnp.where(hulls.feasible, within, jnp.ptp(move))
-        return felt > jnp.maximum(jnp.ptp(hulls.point) / 2, problem.scale / 8)
+        far = within > jnp.maximum(jnp.ptp(hulls.point) / 2, problem.scale / 8)
+        # If that part needs more vertices than any other block, no hull saves a step.
+        kept = jnp.where(hulls.feasible & ~far, size_by(hulls.head, jnp.int32), 0)
+        return (far.sum() >= kept.max(initial=1)) | ~self.vertex.any()

@@ -12,15 +12,7 @@ from jax import Array, lax
 
 from ..._xla import blocks
 from ..._xla.control import while_loop
-from ..._xla.indexing import (
-    any_by,
-    first_by,
-    iota,
-    least_by,
-    mean_by,
-    size_by,
-    total_by,
-)
+from ..._xla.indexing import IN_BOUNDS, iota, size_by, take, total_by
 
 # Vertices that a block may refuse in a row before we conclude that it is stuck.
 PATIENCE = 3
@@ -44,99 +36,149 @@ class Corrals(NamedTuple):
         owner, used = jnp.zeros(n, jnp.int32), jnp.zeros(n, bool)
         return Corrals(owner, used, zeros, zeros, matrix, matrix)
 
-    def occupied(self) -> Array:
-        """The blocks that have an atom."""
-        return any_by(self.used, self.owner)
+    @staticmethod
+    def around(atom: Array, centre: Array, width: int) -> "Corrals":
+        """One block with one atom, for mixtures near `centre` on its hyperplane."""
+        n, extent = len(atom), jnp.sqrt(((atom - centre) ** 2 + centre**2).sum())
+        empty = Corrals.empty(n, width, atom.dtype)
+        return empty.seed(atom, centre, jnp.ones(n, bool), extent / n)
 
-    def insert(
-        self, atom: Array, wanted: Array, scale: Array, width: int
-    ) -> tuple["Corrals", Array]:
-        """Adds `atom` to the wanted blocks whose hull it enlarges.
-
-        A block's first atom gets weight 1, and later ones 0.
-
-        Returns:
-            The new corrals, and the slots that were filled.
-        """
-        n, owner, first = len(atom), self.owner, wanted & ~self.occupied()
-        vacant = ~self.used & (iota(n) - owner < width)
-        home = first_by(vacant, owner)
-        lift = jnp.where(scale > 0, scale, 1) / jnp.sqrt(size_by(owner, atom.dtype))
-        origin = jnp.where(first, atom - lift, self.origin)
-
-        column = jnp.where(wanted, atom - origin, 0)
-        shares, rest = self._orthogonalise(column, wanted)
-        square = total_by(rest * rest, owner)
-        noise = jnp.finfo(atom.dtype).eps ** 1.5 * total_by(column * column, owner)
-        added = (square > noise) & (home < n)
-        slot = added & (iota(n) == home)
-
-        unit = slot.astype(atom.dtype)
-        dual = jnp.where(added, rest / jnp.where(added, square, 1), 0)
-        changing = blocks.layout(owner, added & self.used | slot)
-        grown = Corrals(
-            owner,
-            used=self.used | slot,
-            weights=jnp.where(slot, first.astype(atom.dtype), self.weights),
-            origin=origin,
-            atoms=blocks.layout(owner, slot).update(self.atoms, slot, column, unit),
-            inverse=changing.update(self.inverse, slot, dual, unit - shares),
-        )
-        return grown, slot
-
-    def _orthogonalise(self, column: Array, live: Array) -> tuple[Array, Array]:
-        """`column` as a combination of the atoms, and the part that they do not span."""
-        matrices = blocks.layout(self.owner, self.used & live)
-
-        def sweep(_: Array, parts: tuple[Array, Array]) -> tuple[Array, Array]:
-            shares, rest = parts
-            more = matrices.transpose_times(self.inverse, rest)
-            return shares + more, rest - matrices.times(self.atoms, more)
-
-        # Twice is enough for Gram-Schmidt.
-        return lax.fori_loop(0, 2, sweep, (jnp.zeros_like(column), column))
-
-    def correct(self, residual: Array, live: Array) -> tuple["Corrals", Array]:
-        """Wolfe's minor cycles: head for the affine optimum, dropping atoms on the way.
+    def seed(self, atom: Array, centre: Array, wanted: Array, lift: Array) -> "Corrals":
+        """Gives the wanted blocks, which are empty, `atom` with weight 1.
 
         Args:
+            atom: (n,) a point of each wanted block's polytope.
+            centre: (n,) a point of its hyperplane. Mixtures near it are the most precise.
+            wanted: (n,) those blocks.
+            lift: (n,) the usual length of the block's atoms, over its number of elements.
+                This far off the hyperplane, the origin keeps a full set well conditioned.
+        """
+        origin = centre - jnp.where(lift > 0, lift, 1)
+        column = atom - origin
+        square = jnp.where(wanted, total_by(column**2, self.owner), 1)
+        slot = wanted & (self.owner == iota(len(atom)))
+        return Corrals(
+            self.owner,
+            used=self.used | slot,
+            weights=jnp.where(slot, 1, self.weights),
+            origin=jnp.where(wanted, origin, self.origin),
+            atoms=blocks.with_column(self.atoms, self.owner, column, wanted),
+            inverse=blocks.with_column(
+                self.inverse, self.owner, column / square, wanted
+            ),
+        )
+
+    def leaving(self) -> Array:
+        """The atoms that the next cycle must drop, which a negative weight marks."""
+        return self.used & (self.weights < 0)
+
+    def advance(
+        self, atom: Array, offered: Array, residual: Array, live: Array, width: int
+    ) -> tuple["Corrals", Array, Array]:
+        """One major cycle: takes in an atom, and moves to the hull's nearest point.
+
+        Args:
+            atom: (n,) a point of each offered block's polytope.
+            offered: (n,) those blocks, which are live.
             residual: (n,) the point to project, less the present mixture.
-            live: (n,) the blocks to work on.
+            live: (n,) the blocks to work on. Each has an atom.
+            width: The most atoms in a block.
 
         Returns:
-            The new corrals, and the new mixture of the live blocks.
+            The new corrals, the new mixture of the live blocks, and for each block
+            the slot in which it has kept `atom`, or else n.
         """
+        n, owner, position = len(atom), self.owner, iota(len(atom))
+        vacant = ~self.used & (position - owner < width)
+        home, last = _least_by(
+            owner, jnp.where(vacant, position, n), jnp.where(self.used, -position, 0)
+        )
+        last = jnp.where(live, jnp.maximum(-last, jnp.where(home < n, home, 0)), -1)
+        matrices = blocks.layout(owner, last)
+        grown, added = self._insert(atom, offered & (home < n), home, matrices)
+        corrals, mixture = grown._correct(residual, live, last, matrices)
+        kept = added & take(corrals.used, jnp.minimum(home, n - 1))
+        return corrals, mixture, jnp.where(kept, home, n)
+
+    def _insert(
+        self, atom: Array, wanted: Array, home: Array, matrices: blocks.Layout
+    ) -> tuple["Corrals", Array]:
+        """Adds `atom`, with weight 0, to the wanted blocks whose hull it enlarges."""
+
+        def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            count, shares, rest = carry
+            more = jnp.where(self.used, matrices.transpose_times(self.inverse, rest), 0)
+            return count + 1, shares + more, rest - matrices.times(self.atoms, more)
+
+        # Gram-Schmidt, for which twice is enough, gives the column as a combination of
+        # the atoms and a rest that they do not span.
+        column = jnp.where(wanted, atom - self.origin, 0)
+        start = (jnp.int32(0), jnp.zeros_like(column), column)
+        _, shares, rest = while_loop(lambda carry: carry[0] < 2, sweep, start)
+        square, whole = totals_by(self.owner, rest**2, column**2)
+        added = square > jnp.finfo(atom.dtype).eps ** 1.5 * whole
+        slot = added & (iota(len(atom)) == home)
+
+        dual = jnp.where(added, rest / jnp.where(added, square, 1), 0)
+        inverse = matrices.add_outer(self.inverse, dual, -shares)
+        grown = self._replace(
+            used=self.used | slot,
+            weights=jnp.where(slot, 0, self.weights),
+            atoms=blocks.with_column(self.atoms, home, column, added),
+            inverse=blocks.with_column(inverse, home, dual, added),
+        )
+        return grown, added
+
+    def _correct(
+        self, residual: Array, live: Array, last: Array, matrices: blocks.Layout
+    ) -> tuple["Corrals", Array]:
+        """The minor cycles: head for the affine optimum, dropping atoms on the way."""
         owner, used = self.owner, self.used & live
-        matrices = blocks.layout(owner, used)
-        weights = jnp.where(used, self.weights, 0)
-        residual -= mean_by(residual, owner)
-        fit = weights + matrices.transpose_times(self.inverse, residual)
-        pull = matrices.transpose_times(self.inverse, jnp.ones_like(residual))
-        goal = _affine_optimum(fit, pull, used, owner)
+        weights, move, pull = (
+            jnp.where(used, by_slot, 0)
+            for by_slot in (
+                self.weights,
+                matrices.transpose_times(self.inverse, residual),
+                matrices.transpose_times(self.inverse, jnp.ones_like(residual)),
+            )
+        )
+        fit = abs(weights) + move
+        goal = _affine_optimum(fit, pull, owner)
         end = while_loop(
             lambda cycle: cycle.blocked().any(),
-            lambda cycle: _drop_an_atom(cycle, owner),
+            lambda cycle: _drop_an_atom(cycle, owner, last),
             _Cycle(used, weights, goal, fit, pull, self.inverse),
         )
+        weights = end.goal / jnp.where(live, total_by(end.goal, owner), 1)
         corrected = self._replace(
             used=jnp.where(live, end.used, self.used),
-            weights=jnp.where(live, end.goal, self.weights),
+            weights=jnp.where(live, weights, self.weights),
             inverse=end.inverse,
         )
-        return corrected, self.origin + matrices.times(self.atoms, end.goal)
+        return corrected, self.origin + matrices.times(self.atoms, weights)
 
     def clearance(self) -> Array:
         """By slot: the distance from the mixture to the hull's facet without that atom.
 
         It is 0 in blocks whose hull does not have full dimension.
         """
-        matrices = blocks.layout(self.owner, self.used)
-        ones = jnp.ones_like(self.origin)
-        size = size_by(self.owner, ones.dtype)
+        ones, size = jnp.ones_like(self.origin), size_by(self.owner, jnp.int32)
+        matrices = blocks.layout(self.owner, self.owner + size - 1)
         along = matrices.transpose_times(self.inverse, ones)
-        square = matrices.transpose_times(self.inverse**2, ones) - along**2 / size
-        distance = jnp.where(self.used, self.weights / jnp.sqrt(square), 0)
-        return jnp.where(size == 1, jnp.inf, distance)
+        square = matrices.transpose_times(self.inverse**2, ones)
+        square -= along**2 / size.astype(ones.dtype)
+        distance = self.weights * lax.rsqrt(jnp.where(square > 0, square, jnp.inf))
+        return jnp.where(size == 1, jnp.inf, jnp.where(self.used, distance, 0))
+
+
+def totals_by(labels: Array, *values: Array) -> list[Array]:
+    """`total_by` for several arrays of one dtype, in one pass."""
+    return list(total_by(jnp.stack(values, axis=1), labels).T)
+
+
+def _least_by(labels: Array, *values: Array) -> list[Array]:
+    stacked = jnp.stack(values, axis=1)
+    return list(take(stacked.at[labels].min(stacked, **IN_BOUNDS), labels).T)
 
 
 class _Cycle(NamedTuple):
@@ -149,41 +191,39 @@ class _Cycle(NamedTuple):
 
     def blocked(self) -> Array:
         """The atoms whose weights would reach 0 on the way to the goal."""
-        return self.used & (self.goal <= 0)
+        return self.used & ((self.goal <= 0) | (self.weights < 0))
 
 
-def _affine_optimum(fit: Array, pull: Array, used: Array, owner: Array) -> Array:
-    strength = total_by(pull, owner)
-    lack = 1 - total_by(fit, owner)
-    goal = fit + pull * lack / jnp.where(strength != 0, strength, 1)
-    return jnp.where(used, goal / total_by(goal, owner), 0)
+def _affine_optimum(fit: Array, pull: Array, owner: Array) -> Array:
+    total, strength = totals_by(owner, fit, pull)
+    return fit + pull * (1 - total) / jnp.where(strength != 0, strength, 1)
 
 
-def _drop_an_atom(cycle: _Cycle, owner: Array) -> _Cycle:
+def _drop_an_atom(cycle: _Cycle, owner: Array, last: Array) -> _Cycle:
     """Each block moves towards its goal until a weight reaches 0, and drops that atom."""
     n, weights, blocked = len(owner), cycle.weights, cycle.blocked()
     fall = weights - cycle.goal
     room = jnp.where(blocked, weights / jnp.where(fall > 0, fall, 1), jnp.inf)
-    step = least_by(room, owner)
-    dropping = step < jnp.inf
-    leaving = blocked & (iota(n) == first_by(room == step, owner))
-    used = cycle.used & ~leaving
-    weights = jnp.maximum(weights - jnp.where(dropping, step, 0) * fall, 0)
-
-    # The other rows of the pseudo-inverse lose their part along the leaving one.
-    matrices = blocks.layout(owner, cycle.used & dropping)
-    dual = blocks.layout(owner, leaving).times(cycle.inverse, jnp.ones_like(weights))
-    overlap = matrices.transpose_times(cycle.inverse, dual)
-    square = total_by(jnp.where(leaving, overlap, 0), owner)
-    overlap /= jnp.where(square > 0, square, 1)
-    inverse = matrices.update(
-        cycle.inverse, leaving, dual, -jnp.where(used, overlap, 0)
+    (step,) = _least_by(owner, room)
+    (slot,) = _least_by(owner, jnp.where(blocked & (room <= step), iota(n), n))
+    dropping, used = slot < n, cycle.used & (iota(n) != slot)
+    weights = jnp.where(
+        dropping & (step > 0), jnp.maximum(weights - step * fall, 0), weights
     )
 
-    def without(by_slot: Array) -> Array:
-        gone = total_by(jnp.where(leaving, by_slot, 0), owner)
-        return jnp.where(used, by_slot - overlap * gone, 0)
+    def of_leaver(by_slot: Array) -> Array:
+        return take(by_slot, jnp.where(dropping, slot, owner))
 
-    fit, pull = without(cycle.fit), without(cycle.pull)
-    goal = _affine_optimum(fit, pull, used, owner)
+    # The other rows of the pseudo-inverse lose their part along the leaving one.
+    matrices = blocks.layout(owner, jnp.where(dropping, last, -1))
+    dual = jnp.where(dropping, blocks.column(cycle.inverse, slot), 0)
+    overlap = jnp.where(cycle.used, matrices.transpose_times(cycle.inverse, dual), 0)
+    square = of_leaver(overlap)
+    overlap /= jnp.where(square > 0, square, 1)
+    inverse = matrices.add_outer(cycle.inverse, dual, -overlap)
+    fit, pull = (
+        jnp.where(used, by_slot - overlap * of_leaver(by_slot), 0)
+        for by_slot in (cycle.fit, cycle.pull)
+    )
+    goal = _affine_optimum(fit, pull, owner)
     return _Cycle(used, jnp.where(used, weights, 0), goal, fit, pull, inverse)

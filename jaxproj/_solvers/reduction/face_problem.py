@@ -52,10 +52,22 @@ class Problem(NamedTuple):
         under which iterates could not be trusted to meet.
         """
         size = self.largest(abs(self.theta)) if size is None else size
-        if floor is None:
-            floor = 2e-11 if size.dtype == np.float64 else default_tolerance(size.dtype)
+        floor = _floor(size.dtype) if floor is None else floor
         needed = jnp.maximum(self.wanted(size), floor * self.scale)
         return self._replace(tolerance=jnp.minimum(self.precision * self.scale, needed))
+
+    def refined(self, x: Array, vertex: Array) -> "Problem":
+        """With a tolerance that a few large entries of the vertices do not inflate.
+
+        In a mixture near `x` such entries have small weights, and so has their rounding.
+        """
+        size = self.largest(jnp.maximum(abs(self.theta), abs(x)))
+        counts = (
+            jnp.ones_like(x) if self.active is None else self.active.astype(x.dtype)
+        )
+        usual = abs(vertex).sum(where=self.active) / jnp.maximum(counts.sum(), 1)
+        needed = jnp.maximum(2 * self.wanted(size), _floor(x.dtype) * usual)
+        return self._replace(tolerance=jnp.minimum(self.tolerance, needed))
 
     def rounding(self, vertex: Array, head: Array) -> Array:
         """How far the rounding of a vertex moves a point that is pooled from it."""
@@ -111,6 +123,10 @@ class Found(NamedTuple):
         given = (self.rounding, self.grain, self.tolerance)
         a, b, c = (u if g is None else g for u, g in zip(usual, given, strict=True))
         return self._replace(rounding=a, grain=b, tolerance=c)
+
+
+def _floor(dtype: np.dtype) -> float:
+    return 2e-11 if dtype == np.float64 else default_tolerance(dtype)
 
 
 def opens(head: Array) -> Array:

@@ -110,7 +110,8 @@ def test_each_switch_does_real_work():
     def steps(solver, warm):
         return run(solver)[warm].steps.sum()
 
-    assert steps(PAPER(), False) < steps(PAPER(round=False), False)
+    rounded, plain = PAPER(relax=False), PAPER(relax=False, round=False)
+    assert steps(PAPER(), False) < steps(rounded, False) < steps(plain, False)
     assert steps(PAPER(), True) < steps(PAPER(reuse=False), True)
     assert steps(jp.AdaptiveAFW(), True) < steps(PAPER(), True)
     # Inference need not save steps, as restarts cost some, but it must narrow the face.

@@ -1,0 +1,91 @@
+"""The last iterate of either loop, and how good an answer it supports."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._xla.indexing import take, total_by
+from ..._xla.runs import changes, first_positions, scan_runs
+from ..reduction.face_problem import Problem
+from ..reduction.relaxation import Relaxed
+
+
+class End(NamedTuple):
+    """A feasible point and a relaxed one, which meet at the answer."""
+
+    active: Any  # `Hulls` or `Mixture`.
+    order: Array
+    vertex: Array  # Of `order`.
+    point: Array  # Feasible.
+    relaxed: Relaxed  # The best point for `order`.
+    gap: Array  # In the objective. It is infinite if it was not measured.
+    steps: Array
+    done: Array
+    stuck: Array  # Whether rounding keeps the two points apart.
+    grain: Array  # The least `usual_entry` of the vertices so far.
+
+    @staticmethod
+    def before(active: Any, order: Array, vertex: Array) -> "End":
+        """The end of a solve that has not begun."""
+        zeros, no = jnp.zeros_like(vertex), jnp.array(False)
+        relaxed, far = Relaxed(zeros, active.head), jnp.full((), jnp.inf, zeros.dtype)
+        return End(
+            active, order, vertex, zeros, relaxed, far, jnp.int32(0), no, no, far
+        )
+
+    def goes_on(self, problem: Problem) -> Array:
+        return ~self.done & ~self.stuck & (self.steps < problem.budget)
+
+    def leak(self) -> Array:
+        """The most that the point lacks of a tight set's mass, on the relaxed face.
+
+        The relaxed point's error is at most this plus its distance from the point.
+        """
+        order, blocks = self.order, take(self.active.head, self.order)
+        lack = take(self.vertex - self.point, order)
+        lack = jnp.roll(scan_runs(jnp.add, lack, changes(blocks)), 1)
+        inner = changes(take(self.relaxed.head, order)) & ~changes(blocks)
+        return jnp.where(inner, lack, 0).max()
+
+
+def usual_entry(problem: Problem, vertex: Array) -> Array:
+    """The geometric mean of the active entries other than 0, or infinity with none.
+
+    It stands for the size of x where x and y are 0. The least entry would not do: among
+    hundreds, one is always tiny by chance.
+    """
+    counts = (vertex != 0) if problem.active is None else (vertex != 0) & problem.active
+    logs = jnp.log(jnp.where(counts, abs(vertex), 1)).sum()
+    count = counts.sum(dtype=vertex.dtype)
+    return jnp.where(count > 0, jnp.exp(logs / jnp.maximum(count, 1)), jnp.inf)
+
+
+class Gaps(NamedTuple):
+    """By position: a dual point, and its block's duality gap and rounding error."""
+
+    levels: Array
+    gaps: Array
+    noise: Array
+    total: Array  # A bound on the whole gap.
+
+
+def duality_gaps(
+    problem: Problem,
+    order: Array,
+    proved: Array,
+    vertex: Array,
+    point: Array,
+    primal: Array,
+) -> Gaps:
+    """The gaps of `point` in the proved blocks, if θ − `primal` descends in `order`."""
+    block = first_positions(proved)
+    theta, primal, point, vertex = (
+        take(a, order) for a in (problem.theta, primal, point, vertex)
+    )
+    levels = (theta - take(theta, block)) - (primal - take(primal, block))
+    terms = (point - primal) ** 2 / 2 + levels * (vertex - point)
+    rounding = (abs(levels) + problem.tolerance) * (abs(vertex) + abs(point))
+    noise = 2 * jnp.finfo(theta.dtype).eps * total_by(rounding, block)
+    gaps = jnp.maximum(total_by(terms, block), 0)
+    return Gaps(levels, gaps, noise, jnp.where(proved, gaps + noise, 0).sum())

@@ -1,0 +1,150 @@
+"""The paper's loop: Frank-Wolfe on the face that has been proved so far."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._functions.base import all_integers
+from ..._xla.control import when, while_loop
+from ..._xla.indexing import any_by, mean_by, take
+from ..reduction.face_problem import Problem
+from ..reduction.relaxation import Relaxed, relax, restricted_order
+from .away_steps import Mixture
+from .ending import End, duality_gaps, usual_entry
+from .hulls import Hulls
+from .inference import infer_from_iterate
+from .rounding import can_round
+from .stored_hull import nearest_mixture
+
+# Steps that are granted once the duality gap is lost in its own rounding.
+_IDLE_STEPS = 256
+
+
+class Tools(NamedTuple):
+    """Which of the paper's tools a step uses."""
+
+    infer: bool
+    relax: bool
+    round: bool
+    gap_tol: float | None
+    width: int
+
+
+class _Iterate(NamedTuple):
+    end: End
+    proved: Array  # The chain that is known to be tight.
+    unsettled: Array  # The blocks that are to take the last vertex.
+    idle: Array  # The steps in which the gap was only rounding.
+
+
+def descend(
+    problem: Problem, active: Hulls | Mixture, order: Array, proved: Array, tools: Tools
+) -> End:
+    """Runs from `active`, whose blocks are those of the chain `proved` of `order`."""
+
+    def step(it: _Iterate) -> _Iterate:
+        end = it.end._replace(active=_move(problem, it, tools.width))
+        return _consult(problem, it._replace(end=end), tools)
+
+    start = End.before(active, order, jnp.zeros_like(problem.theta))
+    last = while_loop(
+        lambda it: it.end.goes_on(problem),
+        step,
+        _Iterate(start, proved, jnp.zeros_like(proved), jnp.int32(0)),
+    )
+    if tools.relax:
+        return last.end
+    return last.end._replace(
+        relaxed=_relax(problem, last.end.vertex, last.end.order, last.proved)
+    )
+
+
+def is_roundable(problem: Problem, gap: Array) -> Array:
+    """T6: whether rounding an iterate with this gap gives the projection."""
+    integral = problem.f.is_integral() & all_integers(problem.theta)
+    return integral & can_round(gap, problem.f.n)
+
+
+def from_heads(problem: Problem, order: Array, head: Array) -> Array:
+    """θ, measured from an element of its block so as to keep the digits that x needs."""
+    return problem.theta - take(problem.theta, take(order, head))
+
+
+def _move(problem: Problem, it: _Iterate, width: int) -> Hulls | Mixture:
+    """One step with the last vertex. Before the first, hulls adjust to the new θ."""
+    active, vertex, offer = it.end.active, it.end.vertex, it.unsettled.any()
+    theta = from_heads(problem, it.end.order, active.head)
+    if isinstance(active, Mixture):
+        return active.improve(theta, vertex, offer, problem.tolerance)
+    point = jnp.where(active.feasible, active.point, vertex)
+    target = theta - mean_by(theta - point, active.head)
+    live = jnp.where(offer, it.unsettled, active.feasible)
+    return active.improve(target, vertex, live, offer, width, centre=point)
+
+
+def _consult(problem: Problem, it: _Iterate, tools: Tools) -> _Iterate:
+    """Calls greedy (T4), and learns what it can from the vertex (T2, T5, T6)."""
+    active, proved = it.end.active, it.proved
+    descent = from_heads(problem, it.end.order, active.head) - active.point
+    order = restricted_order(active.head, descent)
+    vertex = problem.vertex(order)
+    on_face = active.on_face(vertex, problem.tolerance)
+    point = jnp.where(on_face, active.point, vertex)
+    grain = jnp.minimum(it.end.grain, usual_entry(problem, vertex))
+    end = it.end._replace(order=order, vertex=vertex, point=point, grain=grain)
+
+    levels, gaps, noise, gap = duality_gaps(
+        problem, order, proved, vertex, point, point
+    )
+    gaps, gap = (jnp.where(on_face.all(), a, jnp.inf) for a in (gaps, gap))
+    if tools.relax:
+        end = end._replace(relaxed=_relax(problem, vertex, order, proved))
+        if isinstance(active, Mixture):
+            active, end = _try_the_hull(problem, active, end)
+        unsettled = problem.unsettled(end.point, end.relaxed.x)
+    else:
+        # Without T5 the fit only measures the error, and waits for a small gap.
+        unsettled = take(
+            gaps - noise > problem.tolerance * problem.scale / 16, active.head
+        )
+        fit = when(
+            ~unsettled.any(),
+            lambda _, *chain: _relax(problem, *chain),
+            *(end.relaxed, vertex, order, proved),
+        )
+        end = end._replace(relaxed=fit)
+        unsettled |= ~unsettled.any() & problem.unsettled(point, fit.x)
+
+    done = ~unsettled.any() | jnp.isnan(vertex + point).any()
+    if tools.gap_tol is not None:
+        done |= gap <= tools.gap_tol
+    if tools.round:
+        done |= is_roundable(problem, gap)
+    if tools.infer:
+        proved |= infer_from_iterate(levels, gaps + noise)
+    active = active.regroup(order, proved)
+    unsettled |= ~active.on_face(vertex, problem.tolerance)
+    idle = it.idle + (gaps <= noise).all().astype(jnp.int32)
+    stuck = ~done & (idle >= _IDLE_STEPS)
+    end = end._replace(
+        active=active, gap=gap, steps=end.steps + 1, done=done, stuck=stuck
+    )
+    return _Iterate(end, proved, any_by(unsettled, active.head), idle)
+
+
+def _try_the_hull(problem: Problem, active: Mixture, end: End) -> tuple[Mixture, End]:
+    """T5's test: a relaxed point in the active set's hull is the answer."""
+    found = nearest_mixture(active, end.relaxed.x, problem.tolerance, only_inside=True)
+    inside = (found.weights > 0).any() & (
+        abs(found.point - end.relaxed.x) <= problem.tolerance
+    ).all()
+    active = active._replace(
+        point=jnp.where(inside, found.point, active.point),
+        weights=jnp.where(inside, found.weights, active.weights),
+    )
+    return active, end._replace(point=jnp.where(inside, found.point, end.point))
+
+
+def _relax(problem: Problem, vertex: Array, order: Array, proved: Array) -> Relaxed:
+    return relax(problem.theta, vertex, order, proved, problem.tolerance / 4)
