@@ -34,5 +34,5 @@ def without_offset(values: Any, axis: Any) -> Any:
         return values
     if not isinstance(axis, int | np.integer) or not -array.ndim <= axis < array.ndim:
         return values
-    low, high = (end(axis=axis, keepdims=True) for end in (array.min, array.max))
+    low, high = (end(int(axis), keepdims=True) for end in (array.min, array.max))
     return array - low.clip(0) - high.clip(None, 0)

@@ -112,8 +112,9 @@ def _minimize(
 ) -> SubmodularMinimum:
     f = in_built_in_terms(f)
     dtype, zero = f._dtype(), jnp.int32(0)
+    nothing = jnp.zeros((), dtype)
     if not f.n:
-        return SubmodularMinimum(include, include, *jnp.zeros(2, dtype), zero, zero)
+        return SubmodularMinimum(include, include, nothing, nothing, zero, zero)
     fixed = lax.stop_gradient(cast_floats(f, dtype))
     # Moved into θ, large costs of single elements do not loosen the tolerance.
     costs = sum(shifts(fixed), jnp.zeros(f.n, dtype))
@@ -123,7 +124,6 @@ def _minimize(
     invalid = ~fixed._is_valid() | misread | (include & exclude).any()
 
     bounded, method = _bounded(rest, costs), _on_faces(solver, rest)
-    nothing = jnp.zeros((), dtype)
     start = _Pass(
         include, exclude, include, include, nothing, nothing, zero, zero, ~invalid
     )
@@ -152,10 +152,8 @@ def _minimize(
 
 
 def _on_faces(solver: Solver | None, f: SetFunction) -> Any:
-    if solver is not None:
-        solver._initial_state(
-            f, Euclidean(), f._dtype()
-        )  # It raises if it cannot take f.
+    if solver is not None:  # This raises if it cannot take f.
+        solver._initial_state(f, Euclidean(), f._dtype())
     candidates = (s._on_faces(f) for s in (solver, *applicable_solvers(f)) if s)
     return next(filter(None, candidates))
 

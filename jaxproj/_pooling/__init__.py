@@ -6,6 +6,7 @@ division into runs, each pooled: x = to_primal(θ − γ), with one level γ for
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,10 +47,10 @@ def fit_chain(
         By element: x, and the first position and the size of the element's run.
     """
     arguments = (theta, vertex, order, forced, compliance)
-    pools = {Euclidean: MeanPool, KL: SoftmaxPool}
-    pool = (pools if compliance is None else {Euclidean: WeightedPool}).get(
-        type(mirror)
-    )
+    pools: dict[type[Mirror], Any] = {Euclidean: MeanPool, KL: SoftmaxPool}
+    if compliance is not None:
+        pools = {Euclidean: WeightedPool}
+    pool = pools.get(type(mirror))
     if pool is None:  # Without a closed form, merging one by one is quadratic.
         return _by_halves(MANY_CHUNKS, mirror, *arguments)
     parallel = functools.partial(_by_halves, FEW_CHUNKS, mirror)

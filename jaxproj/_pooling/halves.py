@@ -23,20 +23,20 @@ from .search import Level, Search, Trial, furthest, in_roundings, run_search
 class Stretches(NamedTuple):
     """Equal stretches of a row that is stored in chunks, one to a column."""
 
-    index: Array | None  # (chunks,) the stretch of each chunk, unless it is one itself.
+    owner: Array | None  # (chunks,) the stretch of each chunk, unless it is one itself.
 
     def sums(self, *values: Array) -> list[Array]:
         """(chunks,) the sum of each array over the chunk's stretch."""
         by_chunk = [v.sum(axis=0) for v in values]
-        if self.index is None:
+        if self.owner is None:
             return by_chunk
-        return [total_by(v, self.index) for v in by_chunk]
+        return [total_by(v, self.owner) for v in by_chunk]
 
     def max(self, values: Array) -> Array:
         by_chunk = values.max(axis=0)
-        if self.index is None:
+        if self.owner is None:
             return by_chunk
-        return take(by_chunk.at[self.index].max(by_chunk, **IN_BOUNDS), self.index)
+        return take(by_chunk.at[self.owner].max(by_chunk, **IN_BOUNDS), self.owner)
 
 
 class Masses(NamedTuple):
@@ -137,9 +137,8 @@ def _merge_up_to(stop: int, masses: Any, part: Array, fit: _Fit) -> _Fit:
         width, fit = carry
         return 2 * width, _merge(width, masses, part, fit)
 
-    return while_loop(lambda carry: carry[0] < stop, step, (jnp.int32(len(part)), fit))[
-        1
-    ]
+    start = (jnp.int32(len(part)), fit)
+    return while_loop(lambda carry: carry[0] < stop, step, start)[1]
 
 
 def _merge(width: Array | int, masses: Any, part: Array, fit: _Fit) -> _Fit:

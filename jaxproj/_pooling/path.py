@@ -72,7 +72,7 @@ def _wide(value: Array) -> Wide:
 class _End(NamedTuple):
     """One end of the deque, and the flow outside its last knot."""
 
-    index: Array
+    slot: Array
     line: Any
 
 
@@ -125,7 +125,7 @@ def _forward(theta: Array, low: Array, high: Array, compliance: Array | None) ->
         floor, ceiling = over / left_slope, under / right_slope
 
         def push(values: Array, first: Array, last: Array) -> Array:
-            return poke(poke(values, left.index - 1, first), right.index + 1, last)
+            return poke(poke(values, left.slot - 1, first), right.slot + 1, last)
 
         # Write first, then read: the other way round, XLA copies the arrays each trip.
         places = push(at.places, floor, ceiling)
@@ -134,24 +134,24 @@ def _forward(theta: Array, low: Array, high: Array, compliance: Array | None) ->
         floors = poke(at.floors, node, floor)
         ceilings = poke(at.ceilings, node, ceiling)
 
-        first, last = peek(places, left.index), peek(places, right.index)
+        first, last = peek(places, left.slot), peek(places, right.slot)
         # With products, the next trip need not wait for the divisions.
-        pops_left = (left.index <= right.index) & (first * left_slope < over)
-        inner = left.index + pops_left.astype(jnp.int32)
-        pops_right = (inner <= right.index) & (last * right_slope > under)
+        pops_left = (left.slot <= right.slot) & (first * left_slope < over)
+        inner = left.slot + pops_left.astype(jnp.int32)
+        pops_right = (inner <= right.slot) & (last * right_slope > under)
         advances = ~pops_left & ~pops_right
 
         def moved(
             end: _End, side: int, pops: Array, place: Array, bound: Array
         ) -> _End:
             knot = jax.tree.map(
-                lambda a: jnp.where(pops, side * peek(a, end.index), 0), knots
+                lambda a: jnp.where(pops, side * peek(a, end.slot), 0), knots
             )
             popped = _End(
-                jnp.where(pops, end.index + side, end.index), end.line.plus(knot, place)
+                jnp.where(pops, end.slot + side, end.slot), end.line.plus(knot, place)
             )
             # Past an edge with no capacity, the deque starts empty again.
-            pushed = jnp.where(least == most, n + 1 + (side > 0), end.index - side)
+            pushed = jnp.where(least == most, n + 1 + (side > 0), end.slot - side)
             return where_tree(advances, _End(pushed, alone(node + 1, bound)), popped)
 
         ends = (
@@ -192,11 +192,6 @@ def _backward(
         return node - 1, level, last, poke(x, node, value), poke(lasts, node, last)
 
     top = jnp.asarray(theta.shape[0] - 1, jnp.int32)
-    start = (
-        top,
-        jnp.float64(0),
-        top,
-        jnp.zeros_like(theta),
-        jnp.zeros_like(theta, jnp.int32),
-    )
-    return while_loop(lambda carry: carry[0] >= 0, step, start)[3:]
+    start = (top, jnp.float64(0), top, jnp.zeros_like(theta), iota(len(theta)))
+    *_, x, lasts = while_loop(lambda carry: carry[0] >= 0, step, start)
+    return x, lasts

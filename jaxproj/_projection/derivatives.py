@@ -52,13 +52,15 @@ def _residual(x: Array, weights: Array | None, inputs: Inputs) -> Array:
         return theta
     slope = mirror._slope(x)
     residual = theta - (slope if temperature is None else temperature * slope)
-    return residual if moving is None else residual * (moving / weights)
+    if moving is None or weights is None:
+        return residual
+    return residual * (moving / weights)
 
 
 def _tangent(
     x: Array, blocks: Blocks, inputs: Inputs, dr: Array | None, dmasses: Array | None
 ) -> Array:
-    share, tangent = shares(x, blocks, inputs), 0
+    share, tangent = shares(x, blocks, inputs), jnp.zeros_like(x)
     if dr is not None:
         push = inputs.mirror.sensitivity(x) * dr
         push = push if inputs.temperature is None else push / inputs.temperature

@@ -68,7 +68,7 @@ def solve_row(
     y = jnp.where(usable, y, 0)
     folded, signs = into_orthant(y, point.mirror, options.region, options.dual)
     inputs = _inputs(point._replace(y=folded), usable, options.dual)
-    faults = [
+    faults: list[tuple[Any, Any]] = [
         (~f._is_valid(), Fault.BAD_FUNCTION),
         (jnp.logical_not(point.mirror._is_valid()), Fault.BAD_MIRROR),
         (has_nan, Fault.NAN),

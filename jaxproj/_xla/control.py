@@ -85,6 +85,5 @@ def tangent_of(fn: Callable[..., T], primals: Any, tangents: Any) -> T:
         changed = dict(zip(moving, values, strict=True))
         return fn(*tree.unflatten(changed.get(i, a) for i, a in enumerate(leaves)))
 
-    return jax.jvp(of_moving, [leaves[i] for i in moving], [moves[i] for i in moving])[
-        1
-    ]
+    at, along = ([values[i] for i in moving] for values in (leaves, moves))
+    return jax.jvp(of_moving, at, along)[1]

@@ -69,7 +69,7 @@ def _restricted(f: SetFunction, row: Row) -> Box:
     return box._replace(total=total)
 
 
-def _scaled(bound: Array, factor: Array) -> Array:
+def _scaled(bound: Array, factor: Array | float) -> Array:
     endless = jnp.isinf(bound)
     return jnp.where(
         endless & (factor > 0), bound, factor * jnp.where(endless, 0, bound)

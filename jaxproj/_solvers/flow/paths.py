@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -56,9 +57,7 @@ def _in_one_pass(problem: Problem, state: Flows) -> Found:
         place = number_along_paths(cut.edges[:, 0], cut.edges[:, 1], n)
         node, edges = unsort(iota(n), jnp.maximum(place, 0)), take(place, cut.edges)
         chain = GridEdges(cut._with(edges=edges.clip(0), _strides=(1,)), factor, 1)
-        x, last = _on_chain(
-            chain, *(None if a is None else take(a, node) for a in along)
-        )
+        x, last = _on_chain(chain, *jax.tree.map(lambda a: take(a, node), along))
         # The edges may have been replaced since they were seen to be paths.
         astray = (place < 0).any() | (abs(edges[:, 0] - edges[:, 1]) > 1).any()
         x, last = nan_where(astray, take(x, place)), take(node, take(last, place))
