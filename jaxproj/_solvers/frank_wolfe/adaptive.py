@@ -115,7 +115,7 @@ class AdaptiveAFW(EuclideanSolver):
 
     def _on_guessed_faces(self, problem: Problem, state: Memory) -> Found:
         width = self._width(problem.f.n)
-        if self.reuse:
+        if self.reuse and not state.is_blank:
             start = state.on_guessed_face(problem, width)
         else:
             start = guessed_faces.cold_start(problem, width)
@@ -138,7 +138,7 @@ class AdaptiveAFW(EuclideanSolver):
         infer, width = self.infer and self.restrict, self._width(problem.f.n)
         proved = state.still_tight(problem) if infer else opens(problem.tier)
         order = state.order_for(problem)
-        if not self.reuse:
+        if not self.reuse or state.is_blank:
             active = self._cold_start(problem.f, problem.theta.dtype).active
             active = active.regroup(order, proved)
         elif self.corrective:

@@ -20,7 +20,8 @@ from .hulls import Hulls
 from .regrouping import follow
 from .steering import Steering
 
-# Without rounding, the residual on one face would shrink at least every other step.
+# Without rounding, the residual on one face would shrink at least every other step. With
+# it, the gain may not show until a hull is complete, so each live element adds two.
 _IDLE_STEPS = 32
 
 
@@ -108,7 +109,7 @@ def descend(
                 problem, order, forced, vertex, hulls.point, target
             ).total
             done |= gap <= gap_tol
-        stuck = ~done & (idle >= _IDLE_STEPS)
+        stuck = ~done & (idle >= _IDLE_STEPS + 2 * live.sum(dtype=jnp.int32))
         steps = last.steps + asks.astype(jnp.int32)
         grain = jnp.minimum(last.grain, usual_entry(problem, vertex))
         return _Iterate(

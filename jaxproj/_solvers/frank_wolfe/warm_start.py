@@ -41,7 +41,7 @@ class Memory(NamedTuple):
         zeros, zero = active.point, active.point[0]
         return Memory(
             active,
-            order=iota(len(zeros)),
+            order=np.arange(len(zeros), dtype=np.int32),  # pyright: ignore[reportArgumentType]
             vertex=zeros,
             theta=zeros,
             tier=active.head,
@@ -51,6 +51,14 @@ class Memory(NamedTuple):
             survey=Survey(zero, zero, jnp.array(False)),
             history=history,
         )
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether it comes straight from `blank`, so that no warm start need be compiled.
+
+        Any other has been through a loop or a `jit`, and holds no NumPy array.
+        """
+        return isinstance(self.order, np.ndarray)
 
     def meet(self, f: SetFunction, dtype: np.dtype) -> "Memory":
         """Keeps what is true of f. Only a new function costs greedy calls."""
@@ -86,12 +94,12 @@ class Memory(NamedTuple):
         """T3 for the default loop: the last blocks, in the order of their new levels."""
         # Only a point of the whole polytope can be carried to another chain.
         stored = self.active.forget(~self.active.feasible.all())
-        restart = self._is_outdated(problem, stored)
+        level = mean_by(problem.theta - stored.point, stored.head)
+        restart = self._is_outdated(problem, stored, level)
         recall = restart & (self.history.merit > 0)
         guess = jnp.where(recall, self.history.nearest(problem.theta), 0)
 
         # Left in place, blocks whose levels have crossed would merge with all between.
-        level = mean_by(problem.theta - stored.point, stored.head)
         scores = jnp.where(restart, problem.theta - guess, level)
         source = argsort(take(problem.tier, self.order), take(scores, self.order))
         order, position = take(self.order, source), iota(len(source))
@@ -110,11 +118,16 @@ class Memory(NamedTuple):
         known = (source == position).all() & stored.feasible.all()
         return Start(hulls, order, trusted, heading, self.vertex, known)
 
-    def _is_outdated(self, problem: Problem, hulls: Hulls) -> Array:
+    def _is_outdated(self, problem: Problem, hulls: Hulls, level: Array) -> Array:
         """Whether θ has moved so far that a cold start is the faster."""
         move = problem.theta - self.theta
         within = greatest_by(move, hulls.head) - least_by(move, hulls.head)
-        far = within > jnp.maximum(jnp.ptp(hulls.point) / 2, problem.scale / 8)
+        # A block that keeps its place feels only the move among its own elements.
+        level, first = take(level, self.order), iota(len(level)) == 0
+        passed = level < scan_runs(jnp.maximum, level[::-1], first)[::-1]
+        passed |= level > scan_runs(jnp.minimum, level, first)
+        felt = jnp.where(unsort(passed, self.order), jnp.ptp(move), within)
+        far = felt > jnp.maximum(jnp.ptp(hulls.point) / 2, problem.scale / 8)
         # If that part needs more vertices than any other block, no hull saves a step.
         kept = jnp.where(hulls.feasible & ~far, size_by(hulls.head, jnp.int32), 0)
         return (far.sum() >= kept.max(initial=1)) | ~self.vertex.any()

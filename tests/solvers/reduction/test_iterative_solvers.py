@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -31,11 +31,8 @@ SUM = zoo.FAMILIES["sum"]
 
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_state_from_any_point_or_parameters_never_changes_the_answer(name):
-    # Plain steps are slow, and get fewer examples.
-    quick = name == "flow" or getattr(SOLVERS[name], "corrective", False)
     shifts = st.sampled_from([0, 1e-6, 1e-2, 0.3, 10])
 
-    @settings(max_examples=40 if quick else 10)
     @given(st.integers(0, 10**6), shifts, st.booleans())
     def holds(seed, shift, other):
         check_two_solves(name, seed, shift, other)
