@@ -51,6 +51,21 @@ def platform(request, monkeypatch):
         yield request.param
 
 
+@pytest.fixture(scope="module")
+def only_cpu_kernels():
+    """Skips tracing the accelerator's kernels, which lowering for a CPU would drop.
+
+    That saves half of the tracing in modules that test what lies above the kernels.
+    """
+
+    def on_cpu(*arguments, cpu, default):
+        return cpu(*arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jax.lax, "platform_dependent", on_cpu)
+        yield
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_executables():
     """Each executable holds memory maps, and a process may have only so many."""

@@ -41,14 +41,14 @@ def check(route):
     def direct(y, parameters):
         return jp.project(y, jp.Simplex(n, parameters))
 
-    expected = compiled(direct if route == "long" else layer, y)(y, parameters)
-    if route in zoo.ROUTES:
+    expected = None
+    if route in zoo.ROUTES:  # The modes must also agree with each other.
         brute = [reference.project(row, family.table()) for row in y]
-        np.testing.assert_allclose(expected[1], brute, atol=1e-5)
+    else:
+        expected = compiled(direct if route == "long" else layer, y)(y, parameters)
+        brute = expected[1]
 
-    # An explicit sharding runs in `shard_map`, so most routes need only one of the two.
-    modes = ["auto"] + ["manual"] * (route != "long")
-    for mode in modes + ["explicit"] * (route in ("pav", "operators", "long")):
+    for mode in ["explicit", "auto"] + ["manual"] * (route != "long"):
         kind = AxisType.Explicit if mode == "explicit" else AxisType.Auto
         mesh = jax.make_mesh((8,), ("rows",), axis_types=(kind,))
         rows = jax.device_put(y, NamedSharding(mesh, P("rows")))
@@ -64,6 +64,8 @@ def check(route):
         # Only loop conditions and the gradient of f may be summed across devices.
         assert not re.search(r"\[16[,\]].* all-reduce", text), mode
         assert result[1].sharding.is_equivalent_to(rows.sharding, 2), mode
+        np.testing.assert_allclose(result[1], brute, atol=1e-5)
+        expected = expected or result
         jax.tree.map(
             lambda a, b: np.testing.assert_allclose(a, b, atol=2e-4), result, expected
         )

@@ -18,6 +18,8 @@ import pytest
 
 import jaxproj as jp
 
+pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
+
 ROOT = pathlib.Path(__file__).parent.parent
 SCRIPTS = [
     p

@@ -138,9 +138,9 @@ def test_a_mask_value_leaves_the_strength_its_gradient(operator, without_x64):
         y = jnp.array([0.5, mask_value, 0.3, 0.9])
         return operator(y, regularization_strength=strength)[0]
 
-    expected = float(first(0.51, -1e3) - first(0.49, -1e3)) / 0.02
+    expected = float(first(0.61, -1e3) - first(0.59, -1e3)) / 0.02
     for value in (np.finfo("float32").min, -INF):
-        assert jax.grad(first)(0.5, np.float32(value)) == pytest.approx(
+        assert jax.grad(first)(0.6, np.float32(value)) == pytest.approx(
             expected, rel=1e-2
         )
 

@@ -8,6 +8,8 @@ import jaxproj as jp
 from jaxproj import online
 from tests import reference, zoo
 
+pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
+
 RNG = np.random.default_rng(0)
 
 

@@ -16,6 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxproj as jp
 from jaxproj.optim import mirror_descent, projected
 
+pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
+
 SIMPLEX, CUT = jp.Simplex(3), jp.Cut(3, [(0, 1), (1, 2), (0, 2)], 0.2)
 BOX = jp.BoundedSimplex(np.full(3, -0.4), 0.4, total=0)  # It has the cut's vertices.
 # Both optimisers keep a solver's state alike, so only one pays to compile the cut's.

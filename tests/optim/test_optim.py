@@ -10,6 +10,8 @@ import jaxproj as jp
 from jaxproj.optim import mirror_descent, project_updates
 from tests import reference, zoo
 
+pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
+
 SIMPLEX = jp.Simplex(3)
 TABLE = np.minimum(reference.subsets(3).sum(axis=1), 1)
 

@@ -15,6 +15,8 @@ import jaxproj as jp
 from jaxproj.optim import projected
 from tests import reference, zoo
 
+pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
+
 STEPS = 3000
 SIMPLEX = jp.Simplex(3)
 

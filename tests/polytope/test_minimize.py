@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import jaxproj as jp
 from tests import reference, zoo
 
+pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
+
 RNG = np.random.default_rng(0)
 A, B = RNG.normal(size=(zoo.N + 2, zoo.N)), RNG.normal(size=zoo.N + 2)
 EIGENVALUES = np.linalg.eigvalsh(2 * A.T @ A)

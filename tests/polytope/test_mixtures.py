@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 import jaxproj as jp
 from tests import reference, zoo
 
+pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
+
 
 def projections(family):
     return np.array([reference.project(row, family.table()) for row in zoo.points()])

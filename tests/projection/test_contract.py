@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 import jaxproj as jp
 from tests import reference, zoo
 
+pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
+
 STEP = 1e-6
 OTHER_MAPS = ["KL", "ItakuraSaito", "Logistic"]
 # Compiling is the cost. These cover the direct routes and Flow, and take every map. The

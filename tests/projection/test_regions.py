@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import jaxproj as jp
 from tests import reference, zoo
 
+pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
+
 N, RNG = zoo.N, np.random.default_rng(0)
 SUBSETS = reference.subsets(N)[1:]
 

@@ -16,6 +16,8 @@ from hypothesis import strategies as st
 import jaxproj as jp
 from tests import exact, reference, zoo
 
+pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
+
 N = 6
 ACCURACY = {"float32": 2e-4, "float64": 1e-8}
 RING = np.array(
