@@ -12,6 +12,7 @@ def arguments(description: str | None) -> argparse.Namespace:
     parser.add_argument(
         "--output", type=pathlib.Path, default="output", help="for plots"
     )
+    parser.add_argument("--runs", type=int, help="how many runs to average")
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     return options

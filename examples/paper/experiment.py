@@ -8,6 +8,7 @@ from collections.abc import Callable
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+from causes import Causes, explain, measure
 from report import BASELINE, LEADER, Figures, Record, plot, tabulate
 from tqdm import trange
 
@@ -76,22 +77,26 @@ def restart_each_round(
     return jp.online.Run(points, regret, steps, paid, status, final)
 
 
-def largest_block(f: jp.SetFunction, points: np.ndarray, losses: np.ndarray) -> float:
-    """The size of the largest block of a round's face, on average."""
-    heads = jp.solve(points - step_size(f.n, len(losses)) * losses, f).face.head
-    return float(np.mean([np.bincount(head).max() for head in np.asarray(heads)]))
+def hull_solves(method: str, steps: np.ndarray) -> int:
+    """One before each round that reuses an active set, and one test in each step of T5."""
+    solver = SOLVERS.get(method)
+    if not isinstance(solver, jp.AdaptiveAFW):
+        return 0
+    if solver.corrective:  # Its steps are hull solves, and so is a round without any.
+        return int(np.maximum(steps, 1).sum())
+    return solver.reuse * (len(steps) - 1) + solver.relax * int(steps.sum())
 
 
 def one_run(
     f: jp.SetFunction, losses: np.ndarray, seed: int, default: str
-) -> tuple[dict[str, Record], float]:
-    """Each method's record, and the largest block. `default` names `solver=None`."""
+) -> tuple[dict[str, Record], Causes]:
+    """Each method's record, and what explains them. `default` names `solver=None`."""
     runs, seconds, inputs = {}, {}, (f, losses, jax.random.key(seed))
     for method in [*SOLVERS, RESTARTED, default, LEADER]:
         compiled = play.lower(method, *inputs).compile()
-        began = time.perf_counter()
+        began = time.process_time()
         runs[method] = jax.block_until_ready(compiled(*inputs))
-        seconds[method] = time.perf_counter() - began
+        seconds[method] = time.process_time() - began
         if not np.isfinite(runs[method].regret):
             raise RuntimeError(f"A projection failed with {method}.")
     exact = np.asarray(runs[default].points)
@@ -99,6 +104,7 @@ def one_run(
     records = {
         method: Record(
             steps=np.cumsum(run.steps),
+            hull_solves=hull_solves(method, np.asarray(run.steps)),
             regret=np.cumsum(run.losses - best),
             seconds=seconds[method],
             fixed_regret=float(run.regret),
@@ -106,7 +112,8 @@ def one_run(
         )
         for method, run in runs.items()
     }
-    return records, largest_block(f, exact, losses)
+    points = exact - step_size(f.n, len(losses)) * losses
+    return records, measure(f, points, SOLVERS["A²FW as stated"])
 
 
 def main(
@@ -122,14 +129,14 @@ def main(
     figure, axes = plt.subplots(2, 3, figsize=(12, 6), layout="constrained")
     for a, row in zip((1, 6), axes, strict=True):
         results = []
-        for seed in trange(count, desc=f"a = {a}"):
+        for seed in trange(options.runs or count, desc=f"a = {a}"):
             rng = np.random.default_rng(seed)
             f = draw_function(rng)
             results.append(one_run(f, click_losses(rng, f.n, rounds, a), seed, default))
-        runs, blocks = zip(*results, strict=True)
+        runs, causes = zip(*results, strict=True)
         print(f"\na = {a}; the paper's figures are in brackets\n")
         tabulate(runs, paper[a])
-        print(f"\nThe largest block has {np.mean(blocks):.1f} elements, on average.")
+        explain(causes)
         plot(runs, row, f"a = {a}")
     figure.suptitle(f"Online mirror descent, {name}: medians with the 25–75% band")
     figure.savefig(options.output / f"{name}.png", dpi=80)

@@ -15,6 +15,7 @@ class Record(NamedTuple):
     """One method in one run."""
 
     steps: np.ndarray  # (T,) cumulative.
+    hull_solves: int
     regret: np.ndarray  # (T,) cumulative, against each round's best vertex.
     seconds: float
     fixed_regret: float  # Against the best fixed point.
@@ -38,7 +39,13 @@ def relative(runs: Runs, method: str, measure: str) -> np.ndarray:
 
 
 def tabulate(runs: Runs, paper: Figures) -> None:
-    columns = ["method", *MEASURES, "steps a round", "distance from exact"]
+    columns = [
+        "method",
+        *MEASURES,
+        "steps a round",
+        "hull solves a round",
+        "distance from exact",
+    ]
     rows = [columns, ["---"] * len(columns)]
     for method in runs[0]:
         means = [relative(runs, method, measure).mean() for measure in MEASURES]
@@ -47,9 +54,10 @@ def tabulate(runs: Runs, paper: Figures) -> None:
             cells[column] += f" ({theirs})"
         records = [run[method] for run in runs]
         steps = np.mean([record.steps[-1] / len(record.steps) for record in records])
+        hulls = np.mean([record.hull_solves / len(record.steps) for record in records])
         error = max(record.error for record in records)
         distance = "-" if method == LEADER else f"{error:.0e}"
-        rows.append([method, *cells, f"{steps:.3g}", distance])
+        rows.append([method, *cells, f"{steps:.3g}", f"{hulls:.3g}", distance])
     for row in rows:
         print("| " + " | ".join(row) + " |")
 

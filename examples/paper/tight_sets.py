@@ -47,7 +47,12 @@ def one_run(rng: np.random.Generator, points: int) -> np.ndarray:
 
 options = arguments(__doc__)
 runs, points = (500, 500) if options.full else (2, 20) if options.small else (30, 500)
-shares = np.array([one_run(np.random.default_rng(run), points) for run in trange(runs)])
+shares = np.array(
+    [
+        one_run(np.random.default_rng(run), points)
+        for run in trange(options.runs or runs)
+    ]
+)
 
 figure, axis = plt.subplots(figsize=(6, 3.6), layout="constrained")
 print("| tight sets | share | 15–85% | paper |\n| --- | --- | --- | --- |")
