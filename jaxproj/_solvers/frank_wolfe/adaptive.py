@@ -167,6 +167,8 @@ class AdaptiveAFW(EuclideanSolver):
         exact = began & self.relax & met
         x = problem.answer(end.point, pooled, exact)
         error = distance + end.leak() + problem.largest(abs(x - pooled))
+        # The fit's slack may have opened a border that the exact masses would close.
+        error += problem.largest(abs(pooled - end.relaxed.x))
 
         active = end.active._replace(point=jnp.nan_to_num(end.active.point))
         of_levels = jnp.where(
