@@ -12,8 +12,8 @@ from .flow.splitting import is_sum_of_terms
 from .frank_wolfe.adaptive import AdaptiveAFW
 
 # A flow step on facility location is an isotonic fit in every column. Frank-Wolfe wins
-# if the columns are full, and otherwise while its active set has room for a whole block.
-_LARGE_FACILITY_LOCATION = 2048
+# if the columns are full, and otherwise while its active set has room for a wide block.
+_LARGE_FACILITY_LOCATION = 4096
 
 
 def check_solver(solver: Any) -> None:
