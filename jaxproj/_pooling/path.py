@@ -192,6 +192,7 @@ def _backward(
         return node - 1, level, last, poke(x, node, value), poke(lasts, node, last)
 
     top = jnp.asarray(theta.shape[0] - 1, jnp.int32)
-    start = (top, jnp.float64(0), top, jnp.zeros_like(theta), iota(len(theta)))
+    unset = jnp.zeros_like(theta), jnp.zeros_like(theta, jnp.int32)
+    start = (top, jnp.float64(0), top, *unset)
     *_, x, lasts = while_loop(lambda carry: carry[0] >= 0, step, start)
     return x, lasts
