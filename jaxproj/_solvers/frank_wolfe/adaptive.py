@@ -41,7 +41,8 @@ class AdaptiveAFW(EuclideanSolver):
 
     Args:
         tol: Stop when the iterate is this near to the relaxed point in every element,
-            relative to the polytope's size. The default follows the dtype.
+            relative to the size of y and x, or to the polytope's if that is smaller.
+            The default follows the dtype.
         max_steps: The most calls of the greedy oracle. The default grows with n.
         gap_tol: Also stop, inexactly, at this absolute duality gap.
         max_active: The most atoms in a block. Memory is O(n · `max_active`). A block
