@@ -58,7 +58,7 @@ def operators():
                 y, 0 * y + RANKS.astype(y.dtype), where=where
             )
         },
-        "entmax": {a: partial(jp.entmax, alpha=a) for a in (2, 1, 1.0001, 1.5, 4)},
+        "entmax": {str(a): partial(jp.entmax, alpha=a) for a in (2, 1, 1.0001, 1.5, 4)},
         "segments": {
             "soft_rank": partial(jp.soft_rank, segments=SEGMENTS),
             "sparsemax": partial(jp.sparsemax, segments=SEGMENTS),
