@@ -15,6 +15,8 @@ from numpy.testing import assert_allclose
 import jaxproj as jp
 from tests import reference, zoo
 
+pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
+
 PAPER = functools.partial(jp.AdaptiveAFW, corrective=False)
 SOLVERS = {
     "flow": jp.Flow(),
@@ -40,20 +42,29 @@ def test_a_state_from_any_point_or_parameters_never_changes_the_answer(name):
     holds()
 
 
-def check_two_solves(name, seed, shift, other):
-    rng, solver = np.random.default_rng(seed), SOLVERS[name]
-    y, parameters = zoo.points(seed), SUM.parameters
-    state = jp.init_state(y, SUM.f, solver=solver)
+@functools.cache  # Every solver meets the same draws.
+def two_problems(seed, shift, other):
+    """Each one's points, function and answers."""
+    rng, y, parameters = np.random.default_rng(seed), zoo.points(seed), SUM.parameters
+    problems = []
     for _ in range(2):
-        solution = jp.solve(y, SUM.build(parameters), solver=solver, state=state)
         table = SUM.table(parameters)
-        assert (solution.status == jp.Status.OK).all()
-        atol = 1e-7 if getattr(solver, "relax", name == "flow") else 1e-5
-        assert_allclose(
-            solution.x, [reference.project(row, table) for row in y], atol=atol
-        )
-        state, y = solution.state, y + shift * rng.normal(size=y.shape)
+        expected = [reference.project(row, table) for row in y]
+        problems.append((y, SUM.build(parameters), expected))
+        y = y + shift * rng.normal(size=y.shape)
         parameters = parameters * rng.uniform(0.5, 1.5, parameters.shape) ** other
+    return problems
+
+
+def check_two_solves(name, seed, shift, other):
+    solver = SOLVERS[name]
+    atol = 1e-7 if getattr(solver, "relax", name == "flow") else 1e-5
+    state = jp.init_state(zoo.points(seed), SUM.f, solver=solver)
+    for y, f, expected in two_problems(seed, shift, other):
+        solution = jp.solve(y, f, solver=solver, state=state)
+        assert (solution.status == jp.Status.OK).all()
+        assert_allclose(solution.x, expected, atol=atol)
+        state = solution.state
 
 
 @pytest.mark.parametrize("solver", [jp.Flow(), jp.AdaptiveAFW()])
