@@ -13,8 +13,6 @@ from numpy.testing import assert_allclose
 import jaxproj as jp
 from tests import reference, zoo
 
-pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
-
 ALPHAS = np.array([1, 1.0001, 1.01, 1.2, 1.25, 1.5, 2, 2.5, 4])
 Y = np.array([0.3, 0.21, -0.4, 0.27, -3.0, 0.05])
 

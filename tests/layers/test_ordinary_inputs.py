@@ -13,8 +13,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxproj as jp
 from tests import zoo
 
-pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
-
 P, INF = functools.partial, np.inf
 PATH = jp.Cut(4, [(0, 1), (1, 2), (2, 3)], [1.0, 0.5, 0.25])
 ONE_HOT = np.array([1.0, 0, 0, 0])

@@ -6,8 +6,6 @@ from numpy.testing import assert_array_equal
 import jaxproj as jp
 from tests import reference, zoo
 
-pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
-
 
 @pytest.mark.parametrize(
     "name",

@@ -9,8 +9,6 @@ from numpy.testing import assert_allclose
 import jaxproj as jp
 from tests import reference, zoo
 
-pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
-
 RNG = np.random.default_rng(0)
 
 

@@ -11,8 +11,6 @@ import jaxproj as jp
 from tests import exact, zoo
 from tests.projection import test_wide_range as wide
 
-pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
-
 
 @jax.jit
 def solve_plainly(y, capacities):

@@ -14,8 +14,6 @@ from jaxproj._solvers.frank_wolfe import inference, rounding
 from jaxproj._solvers.reduction import relaxation as tools
 from tests import reference, zoo
 
-pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
-
 N = zoo.N
 TABLES = [
     zoo.FAMILIES[name].table()

@@ -8,8 +8,6 @@ from numpy.testing import assert_allclose
 import jaxproj as jp
 from tests import reference, zoo
 
-pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
-
 CALLS = []
 
 

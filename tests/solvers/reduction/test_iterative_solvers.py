@@ -15,8 +15,6 @@ from numpy.testing import assert_allclose
 import jaxproj as jp
 from tests import reference, zoo
 
-pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
-
 PAPER = functools.partial(jp.AdaptiveAFW, corrective=False)
 SOLVERS = {
     "flow": jp.Flow(),
