@@ -33,7 +33,7 @@ from ._polytope.minimize import minimize
 from ._polytope.radius import same_face_radius
 from ._polytope.sample import sample
 from ._polytope.submodular_minimum import minimize_submodular
-from ._projection.door import init_state, project, solve
+from ._projection.api import init_state, project, solve
 from ._solvers.direct.pav import PAV
 from ._solvers.flow.solver import Flow
 from ._solvers.frank_wolfe.adaptive import AdaptiveAFW

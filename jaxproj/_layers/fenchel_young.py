@@ -11,13 +11,14 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._core.checks import Values, as_array, as_floats, broadcast, is_concrete
 from .._core.mirrors import Euclidean, Mirror
+from .._core.verdict import Fault, first_fault
 from .._functions.base import SetFunction
+from .._projection.api import check_call
 from .._projection.arguments import check_elements, map_rows
 from .._projection.derivatives import shares
-from .._projection.door import check_call
 from .._projection.faults import raise_for_fault
 from .._projection.row import Options, Point, solve_row
-from .._solvers.base import Fault, Solver, first_fault
+from .._solvers.base import Solver
 from .._xla.control import nan_or_zero, tangent_of, vary
 
 _ONE_HOT = "For class labels, pass one-hot rows: `jax.nn.one_hot(labels, n)`."

@@ -113,7 +113,7 @@ def _fit(
     theta, fixed = lax.stop_gradient((theta, weights))
     zeros = jnp.zeros_like(theta)
     x, head, size = fit_chain(
-        theta, zeros, order, forced, Euclidean(), compliance=fixed
+        theta, zeros, order, forced, Euclidean(), inverse_weights=fixed
     )
 
     # Averaging again, from that level, adds the derivatives and removes the rounding.

@@ -10,14 +10,15 @@ from jax import Array, lax
 from .._core.checks import Values, as_floats, check_choice
 from .._core.mirrors import Euclidean
 from .._core.offsets import nearest_to_zero, without_offset
+from .._core.verdict import Fault, first_fault
 from .._functions.base import SetFunction
 from .._functions.structures import EdgeSum, parts
+from .._projection.api import with_hints
 from .._projection.arguments import check_elements, check_point, like_input, map_rows
-from .._projection.door import with_hints
 from .._projection.faults import raise_for_fault
 from .._projection.regions import is_not_monotone
 from .._projection.row import Options, Point, solve_row, spoil
-from .._solvers.base import Fault, Solver, first_fault
+from .._solvers.base import Solver
 from .._solvers.choice import check_solver
 from .._xla.control import nan_where
 from .._xla.indexing import take

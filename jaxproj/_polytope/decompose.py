@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from .._core.checks import Values, as_constants, cast_floats, is_concrete
+from .._core.verdict import default_tolerance, promised_accuracy
 from .._functions.base import SetFunction
-from .._projection.door import check_elements
-from .._solvers.base import default_tolerance, promised_accuracy
+from .._projection.api import check_elements
 from .._solvers.frank_wolfe.wolfe import PATIENCE, Corrals
 from .._xla.batching import over_batch, row_by_row
 from .._xla.control import while_loop

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.checks import Values, as_constants
+from .._core.verdict import promised_accuracy
 from .._functions.base import SetFunction
 from .._functions.cardinality import is_cardinality_based
-from .._projection.door import check_elements
-from .._solvers.base import promised_accuracy
+from .._projection.api import check_elements
 from .._xla.batching import over_batch
 from .._xla.control import vary, where_tree
 from .._xla.indexing import take, unsort

@@ -11,13 +11,13 @@ from jax import Array, lax
 from .._core.checks import Values, as_flags, cast_floats, is_concrete
 from .._core.face import Face
 from .._core.mirrors import Euclidean
+from .._core.verdict import Fault, first_fault, promised_accuracy, status_of
 from .._functions.base import SetFunction, in_built_in_terms, summands
 from .._functions.modular import Modular
 from .._functions.structures import EdgeSum, has_structure, parts, shifts, unshifted
+from .._projection.api import with_hints
 from .._projection.arguments import check_function
-from .._projection.door import with_hints
-from .._projection.faults import status_of
-from .._solvers.base import Fault, Row, Solver, first_fault, promised_accuracy
+from .._solvers.base import Row, Solver
 from .._solvers.choice import applicable_solvers, check_solver
 from .._xla.control import nan_where, while_loop
 from .._xla.indexing import iota

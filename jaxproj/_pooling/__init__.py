@@ -31,7 +31,7 @@ def fit_chain(
     forced: Array,
     mirror: Mirror,
     *,
-    compliance: Array | None = None,
+    inverse_weights: Array | None = None,
 ) -> tuple[Array, Array, Array]:
     """Solves the problem above.
 
@@ -41,14 +41,14 @@ def fit_chain(
         order: (n,) the element at each position, or None if they are in order.
         forced: (n,) the positions that must open a run. The first is one.
         mirror: The potential φ. Its arrays are by element.
-        compliance: (n,) by element. It makes x = to_primal(compliance · (θ − γ)).
+        inverse_weights: (n,) by element. It makes x = to_primal(inverse_weights · (θ − γ)).
 
     Returns:
         By element: x, and the first position and the size of the element's run.
     """
-    arguments = (theta, vertex, order, forced, compliance)
+    arguments = (theta, vertex, order, forced, inverse_weights)
     pools: dict[type[Mirror], Any] = {Euclidean: MeanPool, KL: SoftmaxPool}
-    if compliance is not None:
+    if inverse_weights is not None:
         pools = {Euclidean: WeightedPool}
     pool = pools.get(type(mirror))
     if pool is None:  # Without a closed form, merging one by one is quadratic.
@@ -64,13 +64,17 @@ def _by_halves(
     vertex: Array,
     order: Array | None,
     forced: Array,
-    compliance: Array | None,
+    inverse_weights: Array | None,
 ) -> tuple[Array, Array, Array]:
     if order is None:
-        return fit_by_halves(Masses(theta, vertex, compliance, mirror), forced, chunks)
-    theta, compliance = jax.tree.map(lambda a: take(a, order), (theta, compliance))
+        return fit_by_halves(
+            Masses(theta, vertex, inverse_weights, mirror), forced, chunks
+        )
+    theta, inverse_weights = jax.tree.map(
+        lambda a: take(a, order), (theta, inverse_weights)
+    )
     mirror = mirror._rearranged(lambda a: take(a, order))
-    fit = fit_by_halves(Masses(theta, vertex, compliance, mirror), forced, chunks)
+    fit = fit_by_halves(Masses(theta, vertex, inverse_weights, mirror), forced, chunks)
     return jax.tree.map(lambda a: unsort(a, order), fit)
 
 

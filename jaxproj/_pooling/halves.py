@@ -40,19 +40,19 @@ class Stretches(NamedTuple):
 
 
 class Masses(NamedTuple):
-    """Elements with x = to_primal(compliance · (θ − γ)), which share their `vertex`."""
+    """Elements with x = to_primal(inverse_weights · (θ − γ)), which share their `vertex`."""
 
     theta: Array
     vertex: Array
-    compliance: Array | None
+    inverse_weights: Array | None
     mirror: Mirror
     lean = 0.5  # Where between its ends a search starts.
 
     def alone(self) -> Level:
         """The level at which each element holds its own share. It may be furthest."""
         dual = self.mirror._lift(self.vertex)
-        if self.compliance is not None:
-            dual /= self.compliance
+        if self.inverse_weights is not None:
+            dual /= self.inverse_weights
         if type(self.mirror) is Euclidean:
             return Level.of(self.theta, -dual)
         low, high = self.mirror.domain
@@ -64,13 +64,15 @@ class Masses(NamedTuple):
 
     def point(self, level: Level) -> tuple[Array, Array]:
         """x, and how fast it falls as γ rises."""
-        dual, compliance = level.below(self.theta), self.compliance
-        x = self.mirror._lower(dual if compliance is None else dual * compliance)
+        dual, inverse_weights = level.below(self.theta), self.inverse_weights
+        x = self.mirror._lower(
+            dual if inverse_weights is None else dual * inverse_weights
+        )
         rate = self.mirror.sensitivity(x)
         if type(self.mirror) is not Euclidean:  # A trial level may be past a pole.
             most = float(jnp.finfo(x.dtype).max) ** 0.48
             x, rate = jnp.clip(x, -most, most), jnp.where(abs(x) < most, rate, 0)
-        return x, rate if compliance is None else rate * compliance
+        return x, rate if inverse_weights is None else rate * inverse_weights
 
     def trial(self, level: Level, active: Array, stretches: Stretches) -> Trial:
         x, rate = self.point(level)

@@ -1,6 +1,6 @@
 """Flows along a path, by dynamic programming, as a scalar loop for CPUs.
 
-Node i has a level v and sends out x = compliance · (θ − v). The flow to the next node is
+Node i has a level v and sends out x = inverse_weights · (θ − v). The flow to the next node is
 the sum of x so far, and is at its bound wherever the level steps. As a function of the
 last node's level, that flow is piecewise linear. Its knots are kept in a deque, and each
 bound clips some off one end. This is Johnson's method for the fused lasso.
@@ -88,7 +88,7 @@ class _Pass(NamedTuple):
 
 @over_rows
 def fit_path(
-    theta: Array, low: Array, high: Array, compliance: Array | None
+    theta: Array, low: Array, high: Array, inverse_weights: Array | None
 ) -> tuple[Array, Array]:
     """x, and for each node the last of its plateau.
 
@@ -96,9 +96,9 @@ def fit_path(
         theta: (n,) the levels at which nothing flows.
         low: (n,) the least flow from each node to the next: finite, and at most 0.
         high: (n,) the greatest. Both are 0 for the last node.
-        compliance: (n,) or None for ones.
+        inverse_weights: (n,) or None for ones.
     """
-    arrays = jax.tree.map(jnp.ravel, (theta, low, high, compliance))
+    arrays = jax.tree.map(jnp.ravel, (theta, low, high, inverse_weights))
     with jax.enable_x64(True):
         forward = _forward(*arrays)
         x, last = _backward(forward.floors, forward.ceilings, *arrays)
@@ -110,11 +110,13 @@ def _read(values: Array | None, node: Array) -> Array:
     return jnp.float64(1) if values is None else peek(values, node).astype(jnp.float64)
 
 
-def _forward(theta: Array, low: Array, high: Array, compliance: Array | None) -> _Pass:
-    n, kind = theta.shape[0], _Line if compliance is None else _WideLine
+def _forward(
+    theta: Array, low: Array, high: Array, inverse_weights: Array | None
+) -> _Pass:
+    n, kind = theta.shape[0], _Line if inverse_weights is None else _WideLine
 
     def alone(node: Array, bound: Array) -> Any:
-        share = _read(compliance, node)
+        share = _read(inverse_weights, node)
         return kind.of(share * _read(theta, node), bound, share)
 
     def step(at: _Pass) -> _Pass:
@@ -177,7 +179,7 @@ def _backward(
     theta: Array,
     low: Array,
     high: Array,
-    compliance: Array | None,
+    inverse_weights: Array | None,
 ) -> tuple[Array, Array]:
     eps = 4 * float(jnp.finfo(theta.dtype).eps)
 
@@ -188,7 +190,7 @@ def _backward(
         # A step that the dtype cannot hold is none: it could not be put in order.
         joined = abs(level - following) <= eps * abs(fall)
         last = jnp.where(joined & (peek(low, node) < peek(high, node)), last, node)
-        value = (_read(compliance, node) * fall).astype(x.dtype)
+        value = (_read(inverse_weights, node) * fall).astype(x.dtype)
         return node - 1, level, last, poke(x, node, value), poke(lasts, node, last)
 
     top = jnp.asarray(theta.shape[0] - 1, jnp.int32)

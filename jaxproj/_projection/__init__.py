@@ -1,1 +1,1 @@
-"""The door: `project` and `solve`, one row, its derivative and its faults."""
+"""The entry points `project` and `solve`, one row, its derivative and its faults."""

@@ -6,17 +6,8 @@ from jax import Array
 
 from .._core.checks import is_concrete
 from .._core.mirrors import Mirror
-from .._core.solution import Status
+from .._core.verdict import Fault
 from .._functions.base import SetFunction
-from .._solvers.base import Fault, first_fault
-
-_STATUS = {
-    Fault.NONE: Status.OK,
-    Fault.MAX_STEPS: Status.MAX_STEPS,
-    Fault.INFEASIBLE: Status.INFEASIBLE,
-    Fault.UNBOUNDED: Status.INFEASIBLE,
-    Fault.IMPRECISE: Status.IMPRECISE,
-}
 
 _MESSAGES = {
     Fault.MAX_STEPS: (
@@ -60,12 +51,6 @@ _MESSAGES = {
         "row use `Simplex(n, k)`"
     ),
 }
-
-
-def status_of(fault: Array) -> Array:
-    """The public `Status` of each fault."""
-    cases = [(fault == int(kind), status) for kind, status in _STATUS.items()]
-    return first_fault(*cases, (True, Status.INVALID_INPUT))
 
 
 def has_no_point(fault: Array) -> Array:

@@ -12,8 +12,8 @@ from .._core.solution import Solution
 from .._functions.base import SetFunction
 from .._solvers.base import Solver
 from .._xla.indexing import take
+from .api import solve
 from .arguments import check_point, map_rows
-from .door import solve
 from .row import Point
 
 

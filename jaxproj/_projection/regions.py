@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from .._core.checks import check_choice
 from .._core.mirrors import Euclidean, Mirror
+from .._core.verdict import default_tolerance
 from .._functions.base import SetFunction
-from .._solvers.base import default_tolerance
 from .._xla.indexing import iota
 
 

@@ -8,8 +8,9 @@ from jax import Array, lax
 
 from .._core.mirrors import Euclidean, Mirror
 from .._core.pytree import Pytree
+from .._core.verdict import Fault, first_fault
 from .._functions.base import SetFunction
-from .._solvers.base import Fault, Outcome, Row, Solver, first_fault
+from .._solvers.base import Outcome, Row, Solver
 from .._solvers.choice import choose_solver
 from .._xla.control import nan_or_zero, vary
 from .derivatives import Inputs, with_forward_rule, with_reverse_rule

@@ -1,6 +1,5 @@
 """What every solver takes and gives."""
 
-import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,32 +10,9 @@ from jax import Array
 from .._core.face import Blocks, Face
 from .._core.mirrors import Euclidean, Mirror
 from .._core.pytree import Pytree
+from .._core.verdict import default_tolerance
 from .._functions.base import SetFunction
-
-
-class Fault(enum.IntEnum):
-    """Why a row failed. It is finer than `Status`, for the sake of error messages."""
-
-    NONE = 0
-    MAX_STEPS = 1
-    NAN = 2
-    OUTSIDE_DOMAIN = 3
-    BAD_FUNCTION = 4
-    INFEASIBLE = 5
-    IMPRECISE = 6
-    UNBOUNDED = 7
-    BAD_WEIGHTS = 8
-    BAD_MIRROR = 9
-    NOT_MONOTONE = 10
-    BAD_TARGET = 11
-
-
-def first_fault(*cases: tuple[Any, Any]) -> Array:
-    """The fault of the first (condition, fault) whose condition holds."""
-    result = jnp.int32(Fault.NONE)
-    for condition, fault in reversed(cases):
-        result = jnp.where(condition, jnp.asarray(fault, jnp.int32), result)
-    return result
+from .._pooling.search import Level
 
 
 class Row(NamedTuple):
@@ -58,7 +34,7 @@ class Row(NamedTuple):
         return type(self.mirror) is Euclidean and self.weights is None
 
     def levels(self) -> tuple[Array, Array | None]:
-        """The a and the compliance c with which x = to_primal(c (a − γ)) on a block."""
+        """The a and the inverse_weights c with which x = to_primal(c (a − γ)) on a block."""
         if self.weights is None:
             return self.theta, None
         return self.weights * self.theta, 1 / self.weights
@@ -87,6 +63,8 @@ class Outcome(NamedTuple):
     steps: Array
     fault: Array
     state: Any
+    # By element, the γ of its block: x = to_primal(θ − γ / weights).
+    level: Level | None = None
 
 
 class Solver(Pytree):
@@ -102,20 +80,6 @@ class Solver(Pytree):
     def _on_faces(self, f: SetFunction) -> "Solver | None":
         """This method as a `EuclideanSolver` for `f`, if it has that form."""
         raise NotImplementedError
-
-
-def promised_accuracy(dtype: np.dtype) -> float:
-    """The error that `Status.OK` permits, relative to the larger of max|y| and max|x|."""
-    return 1e-8 if dtype == np.float64 else 2e-4
-
-
-def default_tolerance(dtype: np.dtype) -> float:
-    """The distance, relative to their own size, at which two points have met.
-
-    The answer is pooled on the face, so it is exact unless y is this close to a kink.
-    In float32, iterates cannot be trusted to come closer than a few dozen roundings.
-    """
-    return 4e-9 if dtype == np.float64 else 40 * float(jnp.finfo(dtype).eps)
 
 
 def misses_domain(row: Row, x: Array, scale: Array) -> Array:

@@ -21,10 +21,11 @@ from .._core.mirrors import Euclidean, Mirror
 from .._core.offsets import without_offset
 from .._core.pytree import Pytree
 from .._core.solution import Status
+from .._core.verdict import first_fault
 from .._functions.base import SetFunction
-from .._projection.door import check_function, check_mirror, init_state, project
+from .._projection.api import check_function, check_mirror, init_state, project
 from .._projection.mirror_step import mirror_step
-from .._solvers.base import Solver, first_fault
+from .._solvers.base import Solver
 from .._xla.control import vary, where_tree
 from ._game import Carry, Game, Run, State, as_state, centred, check_game
 from ._step_sizes import bounding_box, largest_divergence, squared_size

@@ -16,7 +16,7 @@ from .._core.pytree import Pytree
 from .._core.solution import Status
 from .._functions.base import SetFunction
 from .._polytope.minimize import minimize
-from .._projection.door import check_function
+from .._projection.api import check_function
 from .._xla.control import vary
 from .._xla.indexing import iota, take, unsort
 from .._xla.runs import changes, first_positions

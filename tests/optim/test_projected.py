@@ -122,9 +122,9 @@ def test_a_step_is_projected_in_exactly_the_optimisers_metric(optimiser, metric)
     for gradient in gradients:
         free, inner = optimiser.update(gradient, state.inner_state, params)
         updates, state = update(gradient, state, params)
-    compliance = 1 / metric(inner)  # The step stays inside, so only the sum binds.
+    inverse_weights = 1 / metric(inner)  # The step stays inside, so only the sum binds.
     assert_allclose(
-        updates, free - free.sum() * compliance / compliance.sum(), atol=1e-9
+        updates, free - free.sum() * inverse_weights / inverse_weights.sum(), atol=1e-9
     )
 
 

@@ -21,10 +21,11 @@ from ..._core.checks import (
 from ..._core.face import Face
 from ..._core.mirrors import KL, Euclidean, Mirror
 from ..._core.solution import Solution, Status
+from ..._core.verdict import default_tolerance, first_fault
 from ..._functions.base import SetFunction, in_built_in_terms
 from ..._functions.structures import EdgeSum, parts
-from ..._projection.door import check_function, check_mirror, solve
-from ..._solvers.base import Solver, default_tolerance, first_fault
+from ..._projection.api import check_function, check_mirror, solve
+from ..._solvers.base import Solver
 from ..._solvers.frank_wolfe.adaptive import AdaptiveAFW
 from ..._solvers.reduction.euclidean_solver import check_tolerance
 from ..._xla.control import nan_where, vary

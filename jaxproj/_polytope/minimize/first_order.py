@@ -7,8 +7,8 @@ from jax import Array
 
 from ..._core.mirrors import Mirror
 from ..._core.solution import Solution, Status
+from ..._core.verdict import first_fault, promised_accuracy
 from ..._projection.mirror_step import mirror_step
-from ..._solvers.base import first_fault, promised_accuracy
 from ..._xla.control import where_tree, while_loop
 from ..._xla.indexing import size_by
 from .frank_wolfe import approach

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.solution import Solution, Status
-from ..._solvers.base import default_tolerance, first_fault, promised_accuracy
+from ..._core.verdict import default_tolerance, first_fault, promised_accuracy
 from ..._solvers.frank_wolfe.inference import infer_from_iterate
 from ..._solvers.reduction.components import split_by_greedy
 from ..._solvers.reduction.euclidean_solver import State

@@ -9,6 +9,7 @@ from jax import Array
 
 from ..._core.face import Blocks, Face
 from ..._core.mirrors import Euclidean, Mirror
+from ..._core.verdict import Fault, first_fault
 from ..._functions.base import SetFunction
 from ..._functions.structures import (
     Additive,
@@ -25,7 +26,7 @@ from ..._pooling import fit_chain, whole
 from ..._xla.indexing import iota, mean_by, take, unsort
 from ..._xla.runs import changes, first_positions
 from ..._xla.sorting import argsort
-from ..base import Fault, Outcome, Row, Solver, first_fault, misses_domain
+from ..base import Outcome, Row, Solver, misses_domain
 from ..reduction.euclidean_solver import EuclideanSolver
 from ..reduction.face_problem import Found, Problem
 from .threshold import solve_box

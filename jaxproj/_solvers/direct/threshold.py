@@ -12,13 +12,14 @@ from jax import Array, lax
 
 from ..._core.face import Blocks, Face
 from ..._core.mirrors import KL, Euclidean, Mirror
+from ..._core.verdict import Fault, first_fault
 from ..._functions.base import SetFunction
 from ..._functions.structures import Box, Boxed, parts, shifts
 from ..._pooling.search import Level, Search, Trial, furthest, in_roundings, run_search
 from ..._xla.control import nan_where, vary
 from ..._xla.indexing import iota, take, unsort
 from ..._xla.sorting import argsort
-from ..base import Fault, Outcome, Row, first_fault
+from ..base import Outcome, Row
 from .simplex import share_out
 
 
@@ -26,9 +27,9 @@ def solve_box(row: Row, state: Any) -> Outcome:
     """Projects onto one `Boxed` function, which may be scaled and shifted."""
     box = _restricted(row.f, row)
     inside = _within_domain(box, row.mirror, row.theta)
-    theta, compliance = row.levels()
+    theta, inverse_weights = row.levels()
     scores = theta if row.mask is None else jnp.where(row.mask, theta, -jnp.inf)
-    slab = _Slab(scores, compliance, row.mirror, row.mask, *inside)
+    slab = _Slab(scores, inverse_weights, row.mirror, row.mask, *inside)
     x = _point(slab)
     full, empty = slab.pinned(x)
     free = ~full & ~empty if row.mask is None else ~full & ~empty & row.mask
@@ -99,7 +100,7 @@ class _Slab(NamedTuple):
     """One row's problem. Masked elements have the score −inf."""
 
     scores: Array
-    compliance: Array | None
+    inverse_weights: Array | None
     mirror: Mirror
     mask: Array | None
     lower: Any
@@ -121,7 +122,7 @@ class _Slab(NamedTuple):
     def offset_of(self, x: Any) -> Array:
         """The score less the level, at which an element holds x."""
         dual = _lift(self.mirror, jnp.asarray(x, self.total.dtype))
-        return dual if self.compliance is None else dual / self.compliance
+        return dual if self.inverse_weights is None else dual / self.inverse_weights
 
     def level_of(self, x: Any) -> Array:
         far = furthest(self.total)
@@ -129,7 +130,7 @@ class _Slab(NamedTuple):
 
     def at(self, level: Level, upper: Any) -> Array:
         dual = level.below(self.scores)
-        dual = dual if self.compliance is None else dual * self.compliance
+        dual = dual if self.inverse_weights is None else dual * self.inverse_weights
         x = jnp.clip(self.mirror._lower(dual), self.lower, upper)
         return x if _is(self.lower, 0) else self.only_present(x)
 
@@ -166,7 +167,7 @@ def _faults(row: Row, slab: _Slab) -> list[tuple[Array, Fault]]:
 
 def _point(slab: _Slab) -> Array:
     """The projection. A simplex whose caps cannot bind may have a shorter way."""
-    plain = type(slab.mirror) in (Euclidean, KL) and slab.compliance is None
+    plain = type(slab.mirror) in (Euclidean, KL) and slab.inverse_weights is None
     if not (plain and _is(slab.lower, 0) and isinstance(slab.upper, float)):
         return _search(slab)
 
@@ -191,7 +192,7 @@ def _search(slab: _Slab) -> Array:
     upper = slab.upper
     if not _is(upper, 1) and type(slab.mirror) is not Euclidean:
         upper = jnp.minimum(upper, _finite_or(slab.lower + 4 * needs, jnp.inf))
-    unit = 1.0 if slab.compliance is None else 1 / slab.compliance.max()
+    unit = 1.0 if slab.inverse_weights is None else 1 / slab.inverse_weights.max()
 
     def step(carry: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
         search, last, opposite = carry
@@ -232,7 +233,7 @@ def _sums(slab: _Slab, x: Array, upper: Any) -> tuple[Array, Array, Array, Array
     from_zero, dtype = _is(slab.lower, 0), x.dtype
     free = free if slab.mask is None or from_zero else free & slab.mask
     rate = slab.mirror.sensitivity(x)
-    rate = rate if slab.compliance is None else rate * slab.compliance
+    rate = rate if slab.inverse_weights is None else rate * slab.inverse_weights
     slope = jnp.where(free, rate, 0).sum()
     if from_zero and _is(slab.upper, math.inf):
         mass = x.sum()

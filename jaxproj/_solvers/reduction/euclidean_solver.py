@@ -11,20 +11,12 @@ from jax import Array
 from ..._core.checks import as_size
 from ..._core.face import Blocks, Face
 from ..._core.mirrors import Euclidean, Mirror
+from ..._core.verdict import Fault, default_tolerance, first_fault, promised_accuracy
 from ..._functions.base import SetFunction, summands
 from ..._functions.structures import EdgeSum, has_structure, parts
 from ..._xla.control import while_loop
 from ..._xla.indexing import iota, mean_by, take
-from ..base import (
-    Fault,
-    Outcome,
-    Row,
-    Solver,
-    default_tolerance,
-    first_fault,
-    misses_domain,
-    promised_accuracy,
-)
+from ..base import Outcome, Row, Solver, misses_domain
 from .capacities import capped, narrowest, widest_cut
 from .components import split_by_greedy
 from .face_problem import Found, Problem, centred

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core.face import Face
+from ..._core.verdict import default_tolerance
 from ..._functions.base import SetFunction
 from ..._xla.control import when
 from ..._xla.indexing import greatest_by, least_by, mean_by, take, unsort
 from ..._xla.runs import changes, first_positions
 from ..._xla.sorting import argsort
-from ..base import default_tolerance
 
 
 class Problem(NamedTuple):

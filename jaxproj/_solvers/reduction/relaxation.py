@@ -50,10 +50,12 @@ def relax(
     """
     before = jnp.where(forced, jnp.zeros_like(theta), slack)
     loosened = take(vertex, order) + (jnp.roll(before, -1) - before)
-    levels, compliance = (
+    levels, inverse_weights = (
         (theta, None) if weights is None else (weights * theta, 1 / weights)
     )
-    fit = fit_chain(levels, loosened, order, forced, Euclidean(), compliance=compliance)
+    fit = fit_chain(
+        levels, loosened, order, forced, Euclidean(), inverse_weights=inverse_weights
+    )
     return Relaxed(*fit[:2])
 
 

@@ -40,7 +40,7 @@ def project_in_rounds(
         state: The Euclidean solver's.
         weight_range: The widest ratio of weights that `project` takes, if any.
     """
-    forced, (levels, compliance) = opens(problem.tier), row.levels()
+    forced, (levels, inverse_weights) = opens(problem.tier), row.levels()
     weighted = row.weights is not None and type(row.mirror) is Euclidean
     # The first round may take the problem itself, with milder weights.
     opening = (
@@ -58,7 +58,7 @@ def project_in_rounds(
         order, first = last.face.order, last.steps == 0
         vertex = take(problem.vertex(order), order)
         x, head, _ = fit_chain(
-            levels, vertex, order, forced, row.mirror, compliance=compliance
+            levels, vertex, order, forced, row.mirror, inverse_weights=inverse_weights
         )
         on_face = problem._replace(
             theta=x, tier=head, budget=problem.budget - last.steps
@@ -83,7 +83,7 @@ def project_in_rounds(
         stuck = still & ~near & (gap > 2 * (test.gap + test.tolerance))
         steps = last.steps + jnp.maximum(test.steps, 1)
         bound, converged = gap + test.gap, test.converged & (near | still)
-        if compliance is not None:
+        if inverse_weights is not None:
             # One light element may take up a whole block's error.
             errors = abs(test.x - x) + test.gap + test.rounding
             bound = problem.largest(total_by(errors, head))
@@ -111,7 +111,7 @@ def project_in_rounds(
             _by_true_levels,
             direct,
             row.theta,
-            compliance,
+            inverse_weights,
             problem.tier,
         )
         return where_tree(first, direct, found)
@@ -127,11 +127,11 @@ def project_in_rounds(
 
 
 def _by_true_levels(
-    found: Found, theta: Array, compliance: Array, tier: Array
+    found: Found, theta: Array, inverse_weights: Array, tier: Array
 ) -> Found:
     """Orders the blocks that milder weights gave. Often they are the right ones."""
     order, head = found.face.order, found.face.head
-    levels = total_by(theta - found.x, head) / total_by(compliance, head)
+    levels = total_by(theta - found.x, head) / total_by(inverse_weights, head)
     return found._replace(
         face=Face(argsort(tier, levels, unsort(iota(len(order)), order)), head)
     )

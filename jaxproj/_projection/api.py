@@ -13,8 +13,9 @@ from .._core.face import Face
 from .._core.mirrors import Euclidean, Mirror
 from .._core.offsets import without_offset
 from .._core.solution import Solution
+from .._core.verdict import Fault, status_of
 from .._functions.base import SetFunction, in_built_in_terms
-from .._solvers.base import Fault, Solver
+from .._solvers.base import Solver
 from .._solvers.choice import applicable_solvers, check_solver, choose_solver
 from .._xla.control import vary
 from .arguments import (
@@ -25,7 +26,7 @@ from .arguments import (
     like_input,
     map_rows,
 )
-from .faults import has_no_point, raise_for_fault, status_of
+from .faults import has_no_point, raise_for_fault
 from .regions import check_region
 from .row import Options, Point, solve_row, spoil
 from .state import fits, match_state

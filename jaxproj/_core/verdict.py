@@ -1,0 +1,106 @@
+"""Every tolerance, and the one rule that turns an error bound into a status.
+
+A method reports how far its point may be from the answer, and how much of that is
+rounding. Whether that is good enough is decided here, in the same way for all of them.
+"""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .solution import Status
+
+
+class Fault(enum.IntEnum):
+    """Why a row failed. It is finer than `Status`, for the sake of error messages."""
+
+    NONE = 0
+    MAX_STEPS = 1
+    NAN = 2
+    OUTSIDE_DOMAIN = 3
+    BAD_FUNCTION = 4
+    INFEASIBLE = 5
+    IMPRECISE = 6
+    UNBOUNDED = 7
+    BAD_WEIGHTS = 8
+    BAD_MIRROR = 9
+    NOT_MONOTONE = 10
+    BAD_TARGET = 11
+
+
+_STATUS = {
+    Fault.NONE: Status.OK,
+    Fault.MAX_STEPS: Status.MAX_STEPS,
+    Fault.INFEASIBLE: Status.INFEASIBLE,
+    Fault.UNBOUNDED: Status.INFEASIBLE,
+    Fault.IMPRECISE: Status.IMPRECISE,
+}
+
+
+def first_fault(*cases: tuple[Any, Any]) -> Array:
+    """The fault of the first (condition, fault) whose condition holds."""
+    result = jnp.int32(Fault.NONE)
+    for condition, fault in reversed(cases):
+        result = jnp.where(condition, jnp.asarray(fault, jnp.int32), result)
+    return result
+
+
+def status_of(fault: Array) -> Array:
+    """The public `Status` of each fault."""
+    cases = [(fault == int(kind), status) for kind, status in _STATUS.items()]
+    return first_fault(*cases, (True, Status.INVALID_INPUT))
+
+
+def judge(
+    error: Any, rounding: Any, size: Array, converged: Any, tol: float | None = None
+) -> Array:
+    """The fault of an answer, which is none if it keeps the promise of `Status.OK`.
+
+    Args:
+        error: A bound on its error if there were no rounding. It counts only once the
+            method has `converged`, because until then more steps could lower it.
+        rounding: A bound on what rounding adds to that.
+        size: The larger of max|y| and max|x|, in the dtype of the computation.
+        converged: Whether the method ended by its own test, and not for lack of steps.
+        tol: The user's tolerance, if there is one.
+    """
+    total = jnp.where(converged, error, 0) + rounding
+    return first_fault(
+        (total > allowed_error(size, tol), Fault.IMPRECISE),
+        (jnp.logical_not(converged), Fault.MAX_STEPS),
+    )
+
+
+def promised_accuracy(dtype: np.dtype) -> float:
+    """The error that `Status.OK` permits, relative to the larger of max|y| and max|x|."""
+    return 1e-8 if dtype == np.float64 else 2e-4
+
+
+def allowed_error(size: Array, tol: float | None = None) -> Array:
+    """The promise for y and x of this size. Two points within `tol` may be twice it off."""
+    return max(promised_accuracy(size.dtype), 2 * (tol or 0)) * size
+
+
+def default_tolerance(dtype: np.dtype) -> float:
+    """The distance, relative to their own size, at which two points have met.
+
+    The answer is pooled on the face, so it is exact unless y is this close to a kink.
+    In float32, iterates cannot be trusted to come closer than a few dozen roundings.
+    """
+    return 4e-9 if dtype == np.float64 else 40 * float(jnp.finfo(dtype).eps)
+
+
+def rounding(size: Array) -> Array:
+    """A bound on the error of one operation on numbers of this size, in their dtype."""
+    return jnp.finfo(size.dtype).eps * abs(size)
+
+
+def noise(size: Array) -> Array:
+    """What is indistinguishable from 0 after a short formula in numbers of this size.
+
+    Each of about eight operations may round by half a unit in the last place.
+    """
+    return 4 * rounding(size)
