@@ -17,8 +17,9 @@ from ._functions.cardinality import (
 )
 from ._functions.coverage import Coverage, FacilityLocation
 from ._functions.cut import Cut
+from ._functions.forests import Forests
 from ._functions.log_det import LogDet
-from ._functions.matroids import Forests, LinearMatroid, PartitionMatroid
+from ._functions.matroids import LinearMatroid, PartitionMatroid
 from ._functions.modular import ConcaveOverModular, Modular
 from ._functions.oracle import Oracle
 from ._functions.submodularity import check_submodular

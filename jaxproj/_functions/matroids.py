@@ -4,77 +4,19 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._core.checks import (
     Values,
     as_floats,
     as_indices,
-    default_float,
-    is_concrete,
-    renumbered,
 )
 from .._xla.control import vary
-from .._xla.graphs import spanning_forest
 from .._xla.indexing import iota, take, unsort
 from .._xla.runs import changes, first_positions
 from .base import Requirements, SetFunction, all_integers
 from .cardinality import unit_share
-from .edges import as_edges, networkx_edges
 from .structures import Grouped
-
-
-@dataclasses.dataclass(frozen=True, eq=False, init=False)
-class Forests(SetFunction):
-    """f(S) = min(k, the size of a largest forest in the edge set S).
-
-    The elements are the edges. For a connected graph and no `k`, B(f) is the hull of
-    the spanning trees. Loops are in no forest.
-
-    Args:
-        edges: (n, 2) pairs of nodes, which are non-negative integers, or (2, n) senders
-            and receivers. The shape (2, 2) is read as two pairs.
-        k: The most edges in a forest. It may be fractional or traced.
-    """
-
-    edges: Array
-    k: Array | None
-    nodes: int
-    array_domains = {"k": "count"}
-
-    def __init__(self, edges: Values, k: Values | None = None) -> None:
-        edges = as_edges(renumbered(edges))
-        # Traced edges hide the number of nodes, which is then bounded by their count.
-        nodes = 2 * len(edges)
-        if is_concrete(edges) and np.asarray(edges).max(initial=0) >= nodes > 0:
-            labels, dense = np.unique(np.asarray(edges), return_inverse=True)
-            if labels[0] >= 0:
-                edges = as_edges(dense.reshape(-1, 2))
-        k = None if k is None else as_floats("k", k, ())
-        self._set(n=len(edges), edges=edges, k=k, nodes=nodes)
-        self._validate()
-
-    @classmethod
-    def from_networkx(cls, graph: Any, k: Values | None = None) -> "Forests":
-        """The forests of a networkx graph. Element i is `list(graph.edges)[i]`."""
-        return cls(networkx_edges(graph), k)
-
-    def marginals(self, order: Values) -> Array:
-        order = self._as_order(order)
-        tails, heads = take(self.edges, order).T
-        gains = spanning_forest(tails, heads, self.nodes)[0].astype(default_float())
-        if self.k is not None:
-            gains *= unit_share(self.k.astype(gains.dtype) - (gains.cumsum() - gains))
-        return unsort(gains, order)
-
-    def is_integral(self) -> Array | bool:
-        return self.k is None or all_integers(self.k)
-
-    def _requirements(self) -> Requirements:
-        in_range = (self.edges >= 0) & (self.edges < self.nodes)
-        yield in_range, "`edges` must hold nodes from 0 up (below 2n, if traced)"
-        yield from super()._requirements()
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)

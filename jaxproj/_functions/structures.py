@@ -88,6 +88,18 @@ class EdgeSum(SetFunction):
         return self.strides == (1,) or vars(self).get("_paths", False)
 
 
+class GraphRank(SetFunction):
+    """f(S) is the size of a largest forest among the edges S, or `k` if that is less."""
+
+    edges: Array
+    k: Array | None
+
+    @property
+    def _node_count(self) -> int:
+        """A number above every node in `edges`. It is larger if they are traced."""
+        return vars(self).get("_nodes", 2 * self.n)
+
+
 class ColumnSum(SetFunction):
     """f is a sum over columns of the greatest worth that any member of S gives it."""
 
