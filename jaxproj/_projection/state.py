@@ -2,6 +2,7 @@
 
 Orbax without a target gives nested dicts and lists for named tuples, and Flax gives
 mappings sorted by key. Only the names survive both, so arrays are matched by name.
+A None in a cold state marks a retired field, which may hold any array, or none.
 """
 
 from collections.abc import Callable
@@ -16,18 +17,18 @@ Path = tuple[str, ...]
 
 def match_state(state: Any, cold: T) -> T:
     """The arrays of `state` in the layout of `cold`, which may be abstract."""
-    given, wanted = _paired(state, cold), by_name(cold)
+    given, wanted = _paired(state, cold)
     if problem := _difference(given, wanted):
         raise ValueError(
             "`state` must come from `init_state` or `solve` with the same shapes, dtype "
             f"and solver, but {problem}."
         )
-    return jax.tree.unflatten(jax.tree.structure(cold), [given[k] for k in wanted])
+    return jax.tree.structure(cold, _is_retired).unflatten(map(given.get, wanted))
 
 
 def fits(state: Any, cold: Any) -> bool:
     """Whether `match_state` would succeed."""
-    return not _difference(_paired(state, cold), by_name(cold))
+    return not _difference(*_paired(state, cold))
 
 
 def by_name(tree: Any, is_leaf: Callable[[Any], bool] | None = None) -> dict[Path, Any]:
@@ -38,18 +39,24 @@ def by_name(tree: Any, is_leaf: Callable[[Any], bool] | None = None) -> dict[Pat
     }
 
 
-def _paired(state: Any, cold: Any) -> dict[Path, Any]:
-    """`by_name(state)`, but a bare list of leaves takes the names of `cold`."""
-    given, wanted = by_name(state), by_name(cold)
+def _is_retired(node: Any) -> bool:
+    return node is None
+
+
+def _paired(state: Any, cold: Any) -> tuple[dict[Path, Any], dict[Path, Any]]:
+    """Both by name. A bare list of leaves takes the names of `cold`."""
+    given, wanted = by_name(state), by_name(cold, _is_retired)
     nameless = type(state) in (list, tuple) and all(len(path) == 1 for path in given)
     if nameless and len(given) == len(wanted):
-        return dict(zip(wanted, given.values(), strict=True))
-    return given
+        given = dict(zip(wanted, given.values(), strict=True))
+    return given, wanted
 
 
 def _difference(given: dict[Path, Any], wanted: dict[Path, Any]) -> str | None:
     """The first way in which `given` is not like `wanted`, in words."""
     for path in {**wanted, **given}:
+        if path in wanted and _is_retired(wanted[path]):
+            continue
         name = "`" + ".".join(("state", *path)) + "`"
         if path not in given:
             return f"{name} is missing"
