@@ -212,7 +212,7 @@ def _solve(point: Point, f: SetFunction, options: Options, state: Any) -> Soluti
         state = match_state(state, jax.eval_shape(_initial_state, point, f, options))
 
     def one_row(row: Point, f: SetFunction, state: Any) -> Solution:
-        x, face, _, _, gap, steps, fault, state = solve_row(
+        x, face, _, _, gap, steps, fault, state, _ = solve_row(
             row, f, options, state
         ).outcome
         rest = jax.lax.stop_gradient((face(), gap, steps, status_of(fault), state))
