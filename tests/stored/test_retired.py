@@ -5,12 +5,10 @@ import pathlib
 import pickle
 
 import jax
-import numpy as np
 import orbax.checkpoint as ocp
 import pytest
 from numpy.testing import assert_allclose
 
-import jaxproj as jp
 from tests.stored.write_retired import Y, functions, programs
 
 FOLDER = pathlib.Path(__file__).parent / "86a54bb"
