@@ -1,0 +1,128 @@
+"""The decomposition algorithm of Fujishige and of Groenevelt.
+
+Pool a block to its mass, and find the set S in it that this point violates the most. If
+there is none, the block is done. Otherwise S is tight at the optimum, and the block splits
+into S and the rest. Only the pooling knows the mirror map and the weights.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._core.face import Face
+from ..._pooling.blocks import Pool, within_domain
+from ..._pooling.search import Level, furthest
+from ..._xla.control import where_tree, while_loop
+from ..._xla.indexing import size_by, take, total_by, unsort
+from ..._xla.runs import changes, first_positions
+from ..._xla.segments import Segments
+from ..._xla.sorting import argsort
+from ..base import Row
+
+
+class Partition(NamedTuple):
+    """The sets that are known to be tight. Every array is by element."""
+
+    chain: Array  # The position at which the element's block starts, as in `Face.head`.
+    # Labels in range(n) of parts of those blocks that f does not link to each other. Each
+    # piece has its own level, so finer pieces take fewer rounds.
+    pieces: Array
+    masses: Array  # Any numbers that add up to the mass of each piece.
+    open: Array  # Whether the element's piece may still split.
+
+    def split(self, first: Array, pieces: Array, masses: Array) -> "Partition":
+        """With the elements `first` ahead of the others of their block.
+
+        `pieces` and `masses` are the new ones. A piece that stays whole is closed.
+        """
+        chain = behind(self.chain, ~first)
+        changed = size_by(pieces, jnp.int32) != size_by(self.pieces, jnp.int32)
+        return Partition(chain, pieces, masses, self.open & changed)
+
+    def face(self) -> Face:
+        """The face that has the pieces as its blocks."""
+        order = argsort(self.chain, self.pieces)
+        starts = changes(take(self.pieces, order))
+        return Face(order, unsort(first_positions(starts), order))
+
+
+def behind(chain: Array, later: Array) -> Array:
+    """The chain in which the `later` elements follow the others of their block."""
+    return chain + jnp.where(later, total_by((~later).astype(jnp.int32), chain), 0)
+
+
+class Pooled(NamedTuple):
+    """The point at which every piece has its mass."""
+
+    x: Array
+    level: Level  # By element.
+    full: Array  # Where x is held at its upper bound.
+    empty: Array  # Where at its lower.
+
+
+# A structure's one task. From the pooled point, the partition and a memo of its own, it
+# gives the next partition and memo. It splits each open piece at a most violated set.
+Split = Callable[[Pooled, Partition, Any], tuple[Partition, Any]]
+
+
+def split_until_feasible(
+    row: Row,
+    split: Split,
+    start: Partition,
+    memo: Any,
+    bounds: tuple[Any, Any] = (-math.inf, math.inf),
+) -> tuple[Pooled, Partition, Any]:
+    """The projection onto the face `start`.
+
+    Args:
+        row: θ, the map and the weights.
+        split: The structure.
+        start: Its open pieces are the ones to solve.
+        memo: What `split` hands from one round to the next.
+        bounds: On x, over the whole polytope. Without them, far-apart scores give one
+            element all the mass, and the rounds peel off the elements one by one. An
+            element that ends at a bound is the caller's to split off.
+    """
+
+    def one_round(
+        carry: tuple[Pooled, Partition, Any],
+    ) -> tuple[Pooled, Partition, Any]:
+        last, partition, memo = carry
+        pooled = where_tree(partition.open, pool(row, partition, bounds), last)
+        return pooled, *split(pooled, partition, memo)
+
+    zeros, nowhere = jnp.zeros_like(row.theta), jnp.zeros_like(start.open)
+    unset = Pooled(zeros, Level(zeros, zeros), nowhere, nowhere)
+    return while_loop(lambda c: c[1].open.any(), one_round, (unset, start, memo))
+
+
+def pool(row: Row, partition: Partition, bounds: tuple[Any, Any]) -> Pooled:
+    """Gives each open piece its mass.
+
+    If the map's domain cannot hold that, every element goes equally far beyond it.
+    """
+    (scores, inverse_weights), open_ = row.levels(), partition.open
+    pieces = Segments(partition.pieces, len(scores))
+    problem = Pool(
+        jnp.where(open_, scores, -jnp.inf),
+        inverse_weights,
+        row.mirror,
+        open_,
+        *within_domain(*bounds, row.mirror, scores),
+        pieces.sum(jnp.where(open_, partition.masses, 0)),
+        pieces,
+    )
+    x, level = problem.solve()
+    level, (full, empty) = jax.tree.map(pieces.spread, level), problem.pinned(x)
+    total, size, far = problem.total, problem.sum(1.0), furthest(x)
+    for sign, bound in ((1, problem.lower), (-1, problem.upper)):
+        spare = total - problem.sum(bound)
+        beyond = pieces.spread(sign * spare <= 0)
+        x = jnp.where(beyond, bound + pieces.spread(spare / jnp.maximum(size, 1)), x)
+        level = where_tree(beyond, Level(sign * far, 0 * far), level)
+    x = jnp.where(pieces.spread(size == 1), pieces.spread(total), x)
+    return Pooled(x, level, full, empty)
