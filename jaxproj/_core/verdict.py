@@ -84,6 +84,16 @@ def allowed_error(size: Array, tol: float | None = None) -> Array:
     return max(promised_accuracy(size.dtype), 2 * (tol or 0)) * size
 
 
+def allowed_outside(size: Array, given: np.dtype) -> Array:
+    """How far outside its polytope a point of this size may be and still count as in it.
+
+    It may be the projection of a y that is larger than itself, hence the factor, or have
+    been rounded to the dtype in which it was `given`.
+    """
+    stored = 4 * float(jnp.finfo(given).eps)
+    return max(100 * default_tolerance(size.dtype), stored) * size
+
+
 def default_tolerance(dtype: np.dtype) -> float:
     """The distance, relative to their own size, at which two points have met.
 
