@@ -8,17 +8,22 @@ import numpy as np
 from jax import Array
 
 from .._core.checks import Values, as_constants, cast_floats, is_concrete
-from .._core.verdict import default_tolerance, promised_accuracy
-from .._functions.base import SetFunction
+from .._core.verdict import (
+    Fault,
+    allowed_outside,
+    default_tolerance,
+    judge,
+    noise,
+    rounding,
+)
+from .._functions.base import SetFunction, in_built_in_terms
 from .._projection.api import check_elements
 from .._solvers.frank_wolfe.wolfe import PATIENCE, Corrals
 from .._xla.batching import over_batch, row_by_row
-from .._xla.control import while_loop
-from .._xla.indexing import peek
+from .._xla.control import nan_or_zero, while_loop
+from .._xla.indexing import iota, peek
 
 _LARGEST_DECOMPOSITION = 8192
-# A point may be this many solver tolerances outside the polytope.
-_LENIENCE = 100
 
 
 class Decomposition(NamedTuple):
@@ -41,8 +46,9 @@ def decompose(x: Values, f: SetFunction) -> Decomposition:
         f: A submodular function.
 
     Raises:
-        ValueError: If a point is not in B(f), or is so small beside the vertices that
-            their rounding would spoil it. Under `jit` its weights are NaN instead.
+        ValueError: If a point is not in B(f), if it is so small beside the vertices that
+            their rounding would spoil it, or if an infinite capacity leaves no vertices
+            to mix. Under `jit` its weights are NaN instead.
 
     Examples:
         >>> vertices, weights = jp.decompose([0.75, 0.25], jp.Simplex(2))
@@ -50,38 +56,50 @@ def decompose(x: Values, f: SetFunction) -> Decomposition:
         True
     """
     x, _ = check_elements("x", x, f, -1)
-    result = decompose_rows(x, f)
-    raise_if_outside(x, result.weights)
+    result = _decompose(x, f)
+    raise_if_refused(x, f, result.weights)
     return result
 
 
-def raise_if_outside(x: Array, result: Array) -> None:
-    """Outside a trace, raises for a row whose result is NaN though it had none."""
-    if is_concrete((x, result)):
-        failed, had_nan = (np.isnan(np.asarray(a)).any(axis=-1) for a in (result, x))
-        outside = failed & ~had_nan
-        if outside.any():
-            row = np.argwhere(outside)[0].tolist() or [0]
-            raise ValueError(
-                f"`x` must be in the base polytope of f, and row {row} is not. "
-                "Project it first. If it is a projection, the vertices are too large "
-                f"beside it to be mixed in {x.dtype}: use float64, or lower the largest "
-                "parameters of f."
-            )
-
-
 @jax.jit
-def decompose_rows(x: Array, f: SetFunction) -> Decomposition:
-    """`decompose` for checked arguments. It never raises for a point outside."""
+def _decompose(x: Array, f: SetFunction) -> Decomposition:
+    if not f.n:
+        return Decomposition(jnp.zeros((*x.shape, 0), x.dtype), jnp.zeros_like(x))
+    rows, f = as_constants(x, in_built_in_terms(f))
+    return cast_floats(decompose_rows(rows, f, x.dtype), x.dtype)
+
+
+def raise_if_refused(x: Array, f: SetFunction, result: Array) -> None:
+    """Outside a trace, raises for a row whose result is NaN though it had none."""
+    if not is_concrete((x, result)):
+        return
+    failed, had_nan = (np.isnan(np.asarray(a)).any(axis=-1) for a in (result, x))
+    if not (refused := failed & ~had_nan).any():
+        return
+    vertices = jnp.stack([f.marginals(iota(f.n)), f.marginals(iota(f.n)[::-1])])
+    if not (f._is_bounded() and jnp.isfinite(vertices).all()):
+        raise ValueError(
+            "`f` has an infinite capacity or bound, so its polytope is unbounded, and is "
+            "not made of mixtures of vertices. Make `capacities`, or `lower` and "
+            "`upper`, finite."
+        )
+    raise ValueError(
+        "`x` must be in the base polytope of f, and row "
+        f"{np.argwhere(refused)[0].tolist() or [0]} is not. Project it first. If it is a "
+        f"projection, the vertices are too large beside it to be mixed in {x.dtype}: use "
+        "float64, or lower the largest parameters of f."
+    )
+
+
+def decompose_rows(rows: Array, f: SetFunction, given: np.dtype) -> Decomposition:
+    """`decompose` in the working dtype, for rows that were `given` in another."""
     if f.n > _LARGEST_DECOMPOSITION:
         raise ValueError(
             f"A decomposition holds n × n numbers, and its limit is n = "
             f"{_LARGEST_DECOMPOSITION}; got n = {f.n}. `sample` on a cardinality-based "
             "function has no limit."
         )
-    rows, f = as_constants(x, f)
-    result = over_batch(lambda row, f: _wolfe(row, f, x.dtype), x.ndim - 1, f)(rows)
-    return cast_floats(result, x.dtype)
+    return over_batch(lambda row, f: _wolfe(row, f, given), rows.ndim - 1, f)(rows)
 
 
 def size_of(x: Array, vertex: Array) -> Array:
@@ -94,10 +112,17 @@ def size_of(x: Array, vertex: Array) -> Array:
     return jnp.maximum(abs(x).max(), peek(entries, zeros + (len(x) - zeros) // 10))
 
 
-def allowance(given: np.dtype, size: Array) -> Array:
-    """How far outside the polytope a point of this size and the given dtype may be."""
-    rounding = 4 * float(jnp.finfo(given).eps)
-    return max(_LENIENCE * default_tolerance(size.dtype), rounding) * size
+def is_mixed(outside: Array, entries: Array, size: Array, given: np.dtype) -> Array:
+    """Whether a mixture of vertices stands for x. It is false if any number is NaN.
+
+    Args:
+        outside: How far x is from the polytope.
+        entries: The size of the numbers that the mixture adds up.
+        size: From `size_of`.
+        given: The dtype in which x came.
+    """
+    precise = judge(0, rounding(entries), size, True) == int(Fault.NONE)
+    return precise & jnp.isfinite(entries) & (outside <= allowed_outside(size, given))
 
 
 class _Search(NamedTuple):
@@ -110,12 +135,12 @@ class _Search(NamedTuple):
 
 def _wolfe(x: Array, f: SetFunction, given: np.dtype) -> Decomposition:
     """Projects x with one active set, whose atoms then are the mixture."""
-    n, everywhere, eps = f.n, jnp.ones(f.n, bool), jnp.finfo(x.dtype).eps
+    n, everywhere = f.n, jnp.ones(f.n, bool)
     first = f.greedy(x).astype(x.dtype)
     size = size_of(x, first)
     # Every vertex has the same sum, so no mixture can match x off that plane.
     target = x - (x - first).mean()
-    enough = jnp.minimum(4 * eps * abs(first).max(), default_tolerance(x.dtype) * size)
+    enough = jnp.minimum(noise(abs(first).max()), default_tolerance(x.dtype) * size)
 
     def unfinished(at: _Search) -> Array:
         far = abs(target - at.point).max() > enough
@@ -136,7 +161,6 @@ def _wolfe(x: Array, f: SetFunction, given: np.dtype) -> Decomposition:
     start = _Search(Corrals.around(first, target, n), spare, first, zero, zero)
     end = row_by_row(lambda: while_loop(unfinished, step, start), n)
     weights = jnp.where(end.corrals.used, end.corrals.weights, 0)
-    rounding = eps * (weights[:, None] * abs(end.vertices)).sum(axis=0)
-    inside = f._is_valid() & (abs(x - end.point).max() <= allowance(given, size))
-    inside &= rounding.max() <= promised_accuracy(x.dtype) * size
-    return Decomposition(end.vertices, jnp.where(inside, weights, jnp.nan))
+    entries = (weights[:, None] * abs(end.vertices)).sum(axis=0).max()
+    inside = f._is_valid() & is_mixed(abs(x - end.point).max(), entries, size, given)
+    return Decomposition(end.vertices, weights + nan_or_zero(~inside, x.dtype))

@@ -1,0 +1,157 @@
+"""A random ranking or subset with a given expectation, by a chain of random swaps.
+
+Start from the vertex that is sorted like x. Elements that hold more than their x are
+givers, the others are takers, and each kind stands in a queue. The two at the front swap
+their values with the probability that brings the expectation of one of them to its x, and
+that one leaves. This is the proof of Hardy, Littlewood and Pólya that x is a mixture of
+permutations. Who meets whom depends on x alone, so nothing has to wait for a coin.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core.verdict import noise
+from .._functions.base import SetFunction, summands
+from .._functions.cardinality import is_cardinality_based
+from .._functions.structures import Grouped, parts
+from .._projection.api import project
+from .._xla.batching import by_platform, over_batch
+from .._xla.control import nan_where, vary, where_tree
+from .._xla.indexing import peek, take, unsort
+from .._xla.runs import Wide, add_wide, changes, first_positions, scan_runs
+from .._xla.sorting import argsort
+from .decompose import is_mixed, size_of
+
+
+def can_swap(f: SetFunction) -> bool:
+    """Whether B(f) is a hull of permutations, or a product of one for each group."""
+    return is_cardinality_based(f) or len(summands(f)) == len(parts(f, Grouped)) == 1
+
+
+def sample_by_swaps(key: Array, rows: Array, f: SetFunction, given: np.dtype) -> Array:
+    """A vertex for each of the rows, or NaN for one that is outside the polytope."""
+    # These are the numbers of `random.uniform` with all their bits. It keeps 23 in
+    # float32, and a million swaps would add up that error in their probabilities.
+    bits = 8 * rows.dtype.itemsize
+    coins = (
+        jax.random.bits(key, rows.shape, f"uint{bits}").astype(rows.dtype) / 2.0**bits
+    )
+    draw = over_batch(lambda x, c, f: _draw(x, c, f, given), rows.ndim - 1, f)
+    return draw(rows, coins)
+
+
+def _draw(x: Array, coins: Array, f: SetFunction, given: np.dtype) -> Array:
+    # The rounding of half precision would add up along the queues, and fall on the last.
+    target = x if given == x.dtype else project(x, f)
+    groups = [g.groups for _, g in parts(f, Grouped)]
+    order = argsort(*groups, target)
+    first = jnp.zeros_like(order)
+    if groups:
+        first = first_positions(changes(take(groups[0], order)))
+    moved, target = abs(x - target).max(), take(target, order)
+    vertex = take(f.marginals(order), order).astype(x.dtype)
+
+    excess = jnp.cumsum(target - vertex)
+    excess -= take(excess - (target - vertex), first)
+    violation = jnp.where(jnp.roll(changes(first), -1), abs(excess), excess).max()
+    outside = jnp.maximum(moved, violation - noise(abs(vertex).sum()))
+    inside = is_mixed(outside, abs(vertex).max(), size_of(x, vertex), given)
+
+    problem = (target, vertex, first, coins)
+    ranks, values = by_platform(*problem, serial=_in_a_loop, parallel=_by_scans)
+    return nan_where(~(inside & f._is_valid()), unsort(values, take(order, ranks)))
+
+
+class _Front(NamedTuple):
+    """The element at the front of a queue."""
+
+    place: Array
+    rank: Array  # It is n once the queue is empty.
+    left: Wide  # How far its expectation still is from x.
+    value: Array
+
+
+def _in_a_loop(
+    x: Array, vertex: Array, first: Array, coins: Array
+) -> tuple[Array, Array]:
+    """The ranks in the order in which they leave, and the values that they leave with.
+
+    Args:
+        x: (n,) sorted within each group. An element's position here is its rank.
+        vertex: (n,) the vertex of that order.
+        first: (n,) the first rank of each element's group.
+        coins: (n,) uniform in [0, 1], one for each meeting.
+    """
+    n, queues, givers = len(x), argsort(vertex <= x), (vertex > x).sum(dtype=jnp.int32)
+
+    def front(place: Array, end: Array | int) -> _Front:
+        rank = jnp.where(place < end, peek(queues, place), n)
+        value = peek(vertex, rank)
+        return _Front(place, rank, _wide(abs(value - peek(x, rank))), value)
+
+    def meet(
+        pair: tuple[_Front, _Front], coin: Array
+    ) -> tuple[Any, tuple[Array, Array]]:
+        giver, taker = pair
+        surplus, need = giver.left.value, taker.left.value
+        # Only rounding pairs a giver with a larger taker, or with one of another group.
+        ahead = giver.rank < taker.rank
+        meets = ahead & (taker.rank < n) & (peek(first, taker.rank) <= giver.rank)
+        amount = jnp.where(meets, jnp.minimum(surplus, need), 0)
+        apart = peek(x, giver.rank) - peek(x, taker.rank) + surplus + need
+        swaps, spent = (
+            meets & (coin * apart < amount),
+            jnp.where(meets, surplus <= need, ahead),
+        )
+        leaves, stays = where_tree(spent, pair, pair[::-1])
+        gone, kept = where_tree(
+            swaps, (stays.value, leaves.value), (leaves.value, stays.value)
+        )
+        stays = stays._replace(left=add_wide(stays.left, _wide(-amount)), value=kept)
+        new = front(leaves.place + 1, jnp.where(spent, givers, n))
+        return where_tree(spent, (new, stays), (stays, new)), (leaves.rank, gone)
+
+    start = (front(jnp.int32(0), givers), front(givers, n))
+    return lax.scan(meet, vary(start, like=lambda: (x, coins)), coins)[1]
+
+
+def _by_scans(
+    x: Array, vertex: Array, first: Array, coins: Array
+) -> tuple[Array, Array]:
+    """As `_in_a_loop`, in logarithmic depth."""
+    n, starts, surplus = len(x), changes(first), vertex - x
+    # An element leaves when all that has been moved reaches the running sum of its queue.
+    amounts = tuple(_wide(jnp.maximum(a, 0)) for a in (surplus, -surplus))
+    moved = where_tree(surplus > 0, *scan_runs(_add_each, amounts, starts))
+    rank = argsort(first, -moved.value, -moved.error)
+    x, vertex, moved = jax.tree.map(lambda a: take(a, rank), (x, vertex, moved))
+
+    # A run of one kind all meet the same partner, which is the first of the next run.
+    gives = vertex > x
+    new_run = changes(gives) | starts
+    last = n - 1 - first_positions(jnp.roll(new_run, -1)[::-1])[::-1]
+    partner = jnp.minimum(last + 1, n - 1)
+    meets = ~take(jnp.roll(starts, -1), last) & (gives == (rank < take(rank, partner)))
+    before = jax.tree.map(lambda a: jnp.where(starts, 0, jnp.roll(a, 1)), moved)
+    amount = (moved.value - before.value) + (moved.error - before.error)
+    partners = take(moved.value, partner) - before.value
+    partners += take(moved.error, partner) - before.error
+    swaps = meets & (coins * (abs(x - take(x, partner)) + amount + partners) < amount)
+
+    # In each meeting one value is new, and the other is carried over from the last. One
+    # of the two leaves, so what is carried is the latest new value that has stayed.
+    new, stays = jnp.where(new_run, take(vertex, partner), vertex), swaps != new_run
+    kept = take(jnp.where(stays, new, vertex), first_positions(stays | starts))
+    return rank, jnp.where(stays, jnp.where(starts, vertex, jnp.roll(kept, 1)), new)
+
+
+def _wide(value: Array) -> Wide:
+    return Wide(value, jnp.zeros_like(value))
+
+
+def _add_each(a: tuple[Wide, ...], b: tuple[Wide, ...]) -> tuple[Wide, ...]:
+    return tuple(map(add_wide, a, b))
