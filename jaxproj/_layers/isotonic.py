@@ -12,9 +12,10 @@ from .._core.mirrors import Euclidean
 from .._pooling import fit_chain, whole
 from .._xla.batching import over_batch
 from .._xla.control import nan_where
-from .._xla.indexing import iota, take, total_by
+from .._xla.indexing import iota, take, total_by, unsort
+from .._xla.runs import scan_runs
 from .._xla.sorting import argsort
-from .rows import check_flags, check_rows
+from .rows import check_flags, check_rows, with_gradient_of
 
 
 def isotonic_regression(
@@ -24,10 +25,12 @@ def isotonic_regression(
     increasing: bool = True,
     axis: int = -1,
     where: Values | None = None,
+    lower: Values | None = None,
+    upper: Values | None = None,
 ) -> Array:
     """The monotone sequence nearest to `values` in weighted least squares.
 
-    It is differentiable in `values` and `weights`.
+    It is differentiable in `values`, `weights` and the bounds.
 
     Args:
         values: (..., n) the sequence.
@@ -36,10 +39,14 @@ def isotonic_regression(
         increasing: The direction of the fit.
         axis: The axis of the sequence.
         where: A mask. Masked entries are skipped, and give 0.
+        lower: One number that the fit may not go below, as scikit-learn's `y_min`.
+        upper: One number that it may not go above, as `y_max`.
 
     Examples:
         >>> print(jp.isotonic_regression([1, 5, 3, 7]))
         [1. 4. 4. 7.]
+        >>> print(jp.isotonic_regression([1, 5, 3, 7], lower=2, upper=6))
+        [2. 4. 4. 6.]
     """
     check_flags(increasing=increasing)
     rows, axis = check_rows(values, axis, where)
@@ -52,7 +59,18 @@ def isotonic_regression(
         weights = broadcast("weights", weights, shape)
         if is_concrete((weights, rows.mask)) and where is not None:
             _check_weights(np.asarray(weights, np.float64)[np.asarray(rows.mask)])
-    return _isotonic(rows.values, weights, rows.mask, axis, increasing)
+    bounds = None if lower is None and upper is None else _as_bounds(lower, upper)
+    return _isotonic(rows.values, weights, rows.mask, bounds, axis, increasing)
+
+
+def _as_bounds(lower: Values | None, upper: Values | None) -> tuple[Array, Array]:
+    lower = as_floats("lower", -np.inf if lower is None else lower, ())
+    upper = as_floats("upper", np.inf if upper is None else upper, ())
+    if is_concrete((lower, upper)) and not float(lower) <= float(upper):
+        raise ValueError(
+            f"`lower` must be at most `upper`, and neither NaN, got {lower} and {upper}."
+        )
+    return lower, upper
 
 
 def _check_weights(weights: np.ndarray) -> None:
@@ -60,11 +78,12 @@ def _check_weights(weights: np.ndarray) -> None:
         raise ValueError(f"`weights` must be finite and at least 0, got {weights}.")
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(jax.jit, static_argnums=(4, 5))
 def _isotonic(
     values: Array,
     weights: Array | None,
     mask: Array | None,
+    bounds: tuple[Array, Array] | None,
     axis: int,
     increasing: bool,
 ) -> Array:
@@ -78,7 +97,15 @@ def _isotonic(
     )
     rows = jax.tree.map(lambda a: jnp.moveaxis(a, axis, -1), rows)
     fit = sign * over_batch(_decreasing, values.ndim - 1)(*rows)
-    return jnp.moveaxis(fit, -1, axis).astype(values.dtype)
+    fit = jnp.moveaxis(fit, -1, axis)
+    if bounds is not None:
+        # The bounded fit is the free one, clipped. At a tie `jnp.clip` would halve the
+        # derivative, which is then that of neither side.
+        lower, upper = (bound.astype(dtype) for bound in bounds)
+        fit = jnp.where(fit < lower, lower, jnp.where(fit > upper, upper, fit))
+        fit = nan_where(~(lower <= upper), fit)
+        fit = fit if mask is None else jnp.where(mask, fit, 0)
+    return fit.astype(values.dtype)
 
 
 def _decreasing(values: Array, weights: Array | None, mask: Array | None) -> Array:
@@ -125,4 +152,12 @@ def _fit(
         fit = level + total_by(weights * (values - level), head) / total_by(
             weights, head
         )
-    return nan_where(jnp.isnan(values).any(), fit)
+    return nan_where(jnp.isnan(values).any(), _never_rising(fit, order, forced))
+
+
+def _never_rising(fit: Array, order: Array | None, forced: Array) -> Array:
+    """Two blocks with the same mean may round it differently. The first one decides."""
+    fixed = lax.stop_gradient(fit if order is None else take(fit, order))
+    least = scan_runs(jnp.fmin, fixed, forced)
+    least = least if order is None else unsort(least, order)
+    return with_gradient_of(fit, least)
