@@ -25,6 +25,7 @@ from ._functions.oracle import Oracle
 from ._functions.submodularity import check_submodular
 from ._layers.fenchel_young import fenchel_young_loss
 from ._layers.isotonic import isotonic_regression
+from ._layers.jaccard import lovasz_hinge_loss, lovasz_softmax_loss
 from ._layers.lovasz import lovasz_extension, prox_lovasz
 from ._layers.ranking import entmax, soft_rank, soft_top_k_mask, sparsemax
 from ._layers.sorting import soft_quantile, soft_sort
@@ -77,6 +78,8 @@ __all__ = [
     "init_state",
     "isotonic_regression",
     "lovasz_extension",
+    "lovasz_hinge_loss",
+    "lovasz_softmax_loss",
     "minimize",
     "minimize_submodular",
     "online",
