@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._core.checks import as_indices
+from .._xla.control import vary
 
 # Up to this many rows, tables are full, so that their shape is the matrix's own.
 _FULL_HEIGHT = 16
@@ -64,3 +66,14 @@ def _similar_heights(counts: np.ndarray, n: int) -> list[np.ndarray]:
         groups.append(rest[: saved.argmax()])
         rest = rest[saved.argmax() :]
     return [np.sort(group) for group in (*groups, rest) if len(group)]
+
+
+def records(values: Array) -> Array:
+    """By how much each row beats 0 and all the rows above it."""
+
+    def step(best: Array, row: Array) -> tuple[Array, Array]:
+        new = jnp.where(row > best, row, best)
+        return new, new - best
+
+    start = vary(jnp.zeros(values.shape[1:], values.dtype), like=lambda: values)
+    return lax.scan(step, start, values)[1]

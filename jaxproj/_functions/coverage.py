@@ -3,16 +3,14 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._core.checks import Values, as_array, as_floats, is_concrete
-from .._xla.control import vary
 from .._xla.indexing import iota, sum_by, take, unsort
 from .base import all_integers
-from .columns import Table, by_column, is_sparse, tabulate
+from .columns import Table, by_column, is_sparse, records, tabulate
 from .structures import ColumnSum
 
 
@@ -110,14 +108,3 @@ class FacilityLocation(ColumnSum):
 
     def _is_dense(self) -> bool:
         return self.tables is None
-
-
-def records(values: Array) -> Array:
-    """By how much each row beats 0 and all the rows above it."""
-
-    def step(best: Array, row: Array) -> tuple[Array, Array]:
-        new = jnp.where(row > best, row, best)
-        return new, new - best
-
-    start = vary(jnp.zeros(values.shape[1:], values.dtype), like=lambda: values)
-    return jax.lax.scan(step, start, values)[1]

@@ -22,13 +22,25 @@ from .._core.checks import (
 from .._core.face import Face
 from .._xla.control import nan_where
 from .._xla.indexing import sum_by, take
-from .base import Requirements, SetFunction, all_integers
+from .base import Requirements, all_integers
 from .columns import by_column, is_sparse
-from .edges import as_edges, forms_paths, grid_edges, grid_strides, networkx_edges
+from .edges import (
+    as_edges,
+    as_offsets,
+    common_strides,
+    forms_paths,
+    grid_edges,
+    grid_strides,
+    networkx_edges,
+)
 from .structures import EdgeSum, has_structure
 
 # A smaller graph would be a grid or a path by chance, and then not stack with others.
 _FEWEST_NODES = 64
+_GRID_IN_EACH_ROW = (
+    "For a function of its own in each row, map over both: "
+    "`jax.vmap(lambda y, c: jp.project(y, jp.Cut.grid(shape, c)))(y, capacities)`."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -66,6 +78,12 @@ class Cut(EdgeSum):
         if capacities.ndim == 0:
             repeat = np.full if is_concrete(capacities) else jnp.full
             capacities = repeat(len(edges), capacities, capacities.dtype)
+        if capacities.ndim > 1 and capacities.shape[-1] == len(edges):
+            raise ValueError(
+                f"`capacities` must have shape ({len(edges)},), got {capacities.shape}. For "
+                "a function of its own in each row, map over both: `jax.vmap(lambda y, c: "
+                "jp.project(y, jp.Cut(n, edges, c)))(y, capacities)`."
+            )
         capacities = as_floats("capacities", capacities, (len(edges),))
         self._set(n=n, edges=edges, capacities=capacities, directed=bool(directed))
         self._set(_strides=())
@@ -81,36 +99,64 @@ class Cut(EdgeSum):
             lasting = large and 2 * len(edges) >= self.n
             self._set(**{"_paths" if lasting else "_pytree_hint": True})
 
-    def _with_hints(self) -> SetFunction:
+    def _with_hints(self) -> "Cut":
         return self._with(_paths=True) if "_pytree_hint" in vars(self) else self
 
     @classmethod
-    def grid(cls, shape: int | Sequence[int], capacities: Any = 1.0) -> "Cut":
+    def grid(
+        cls,
+        shape: int | Sequence[int],
+        capacities: Any = 1.0,
+        *,
+        offsets: Values | None = None,
+        periodic: bool | Sequence[bool] = False,
+    ) -> "Cut":
         """The cut function of a signal, an image or a volume, with its nodes in C order.
 
         Args:
             shape: The size of each axis. One axis makes a path.
             capacities: One number, or a number or an array for each axis. An axis's
-                array broadcasts to the shape of `jnp.diff(image, axis=axis)`.
+                array broadcasts to the shape of `jnp.diff(image, axis=axis)`. With
+                `offsets` there is one for each offset, whose array has an entry for each
+                node that can take that step: an axis is shorter by the step's length
+                along it, unless it is periodic.
+            offsets: The steps to a node's neighbours, without their opposites. The
+                default is one step along each axis.
+            periodic: Whether the edges wrap round: one flag, or one for each axis.
 
         Examples:
             >>> image = jnp.array([[0.0, 0.0], [0.0, 4.0]])
             >>> print(jp.prox_lovasz(image.ravel(), jp.Cut.grid(image.shape, 0.75)))
             [0.5 0.5 0.5 2.5]
+            >>> eight = [(0, 1), (1, 0), (1, 1), (1, -1)]
+            >>> f = jp.Cut.grid((3, 3), [1, 1, 0.5, 0.5], offsets=eight, periodic=True)
+            >>> print(f(jnp.arange(9) == 0))
+            6.0
         """
         sizes: Any = shape if np.ndim(shape) else (shape,)
         sizes = tuple(as_size("shape", size, 1) for size in sizes)
         if not sizes:
             raise ValueError("`shape` must have at least one axis, got ().")
-        pieces = []
-        for axis, piece in enumerate(_for_each_axis(capacities, sizes)):
-            between = (*sizes[:axis], sizes[axis] - 1, *sizes[axis + 1 :])
-            name = f"capacities[{axis}]"
-            with jax.ensure_compile_time_eval():
-                pieces.append(broadcast(name, as_floats(name, piece), between).ravel())
+        wraps = _as_periodic(periodic, len(sizes))
+        steps, pairs, pieces = as_offsets(offsets, sizes, wraps), [], []
+        each = "axes of `shape`" if offsets is None else "`offsets`"
+        for index, piece in enumerate(_one_for_each(capacities, len(steps), each)):
+            name, edges = f"capacities[{index}]", grid_edges(sizes, steps[index], wraps)
+            pairs.append(edges.reshape(-1, 2))
+            pieces.append(_for_each_edge(name, piece, edges.shape[:-1]))
         with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
-            joined = jnp.concatenate(pieces)
-        return cls(math.prod(sizes), grid_edges(sizes), joined)
+            f = cls(math.prod(sizes), np.concatenate(pairs), jnp.concatenate(pieces))
+            # The layout of a plain grid is the one that its stored states have.
+            plain = offsets is None and not any(wraps)
+            if plain or f.n < _FEWEST_NODES or f._with_hints()._is_paths:
+                return f
+            strides, stray = common_strides(f.n, np.asarray(f.edges))
+            f._set(_strides=strides)
+            if stray.any():
+                order = np.argsort(stray, kind="stable")
+                f._set(edges=take(f.edges, order), capacities=take(f.capacities, order))
+                f._set(_strays=int(stray.sum()))
+            return f
 
     @classmethod
     def from_adjacency(cls, matrix: Any, *, directed: bool = False) -> "Cut":
@@ -201,22 +247,44 @@ class Cut(EdgeSum):
         yield in_range, f"`edges` must hold nodes in range(n = {self.n})"
         yield from super()._requirements()
         if self.strides:
-            gaps = abs(self.edges[:, 0] - self.edges[:, 1])
+            tails, heads = self.edges[: len(self.edges) - self.strays].T
+            gaps = abs(tails - heads)
             on_grid = (gaps[:, None] == np.array([[0, *self.strides]], np.int32)).any(1)
             yield on_grid, "`edges` was replaced in place; build a new Cut instead"
 
 
-def _for_each_axis(capacities: Any, shape: tuple[int, ...]) -> list[Any]:
+def _as_periodic(periodic: Any, axes: int) -> list[bool]:
+    flags = list(periodic) if np.ndim(periodic) else [periodic] * axes
+    if len(flags) != axes or not all(isinstance(a, bool | np.bool_) for a in flags):
+        raise ValueError(
+            f"`periodic` must be True, False, or one of those for each of the {axes} axes "
+            f"of `shape`, got {periodic!r}."
+        )
+    return flags
+
+
+def _one_for_each(capacities: Any, count: int, each: str) -> list[Any]:
     if not isinstance(capacities, list | tuple) and not np.ndim(capacities):
-        return [capacities] * len(shape)
-    if len(shape) == 1 and len(capacities) != 1:
+        return [capacities] * count
+    if count == 1 and len(capacities) != 1:
         return [capacities]
-    if len(capacities) != len(shape) or getattr(capacities, "ndim", 1) != 1:
+    if len(capacities) != count or getattr(capacities, "ndim", 1) != 1:
         raise ValueError(
             "`capacities` must be one number, or a list with a number or an array for each "
-            f"of the {len(shape)} axes of `shape`."
+            f"of the {count} {each}. {_GRID_IN_EACH_ROW}"
         )
     return list(capacities)
+
+
+def _for_each_edge(name: str, capacities: Any, shape: tuple[int, ...]) -> Array:
+    with jax.ensure_compile_time_eval():
+        capacities = as_floats(name, capacities)
+        if capacities.ndim > len(shape):
+            raise ValueError(
+                f"`{name}` must broadcast to shape {shape}, got shape {capacities.shape}. "
+                + _GRID_IN_EACH_ROW
+            )
+        return broadcast(name, capacities, shape).ravel()
 
 
 def _differ(a: Any, b: Any) -> Any:

@@ -1,13 +1,18 @@
 """Edge lists: as the graph functions take them, and what can be seen in them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from jax import Array
 
 from .._core.checks import Values, as_array, as_indices, is_concrete
+
+Sizes = tuple[int, ...]
+
+# An edge that is read by index costs about as much as this many that are read in a slice.
+_INDEXING_COST = 8
 
 
 def as_edges(edges: Values) -> Array:
@@ -28,13 +33,60 @@ def networkx_edges(graph: Any) -> np.ndarray:
     return np.array([(number[u], number[v]) for u, v in pairs], int).reshape(-1, 2)
 
 
-def grid_edges(shape: tuple[int, ...]) -> np.ndarray:
-    """The edges of a grid whose nodes are in C order, axis by axis and each in C order."""
-    nodes, pairs = np.arange(math.prod(shape)).reshape(shape), []
-    for axis, size in enumerate(shape):
-        tails = nodes.take(np.arange(size - 1), axis).ravel()
-        pairs.append(np.stack([tails, tails + math.prod(shape[axis + 1 :])], axis=1))
-    return np.concatenate(pairs)
+def as_offsets(offsets: Any, shape: Sizes, periodic: Sequence[bool]) -> list[Sizes]:
+    """The steps from a node of a grid to its neighbours, each of which gives new edges."""
+    if offsets is None:
+        offsets = np.eye(len(shape), dtype=int)
+    elif len(shape) == 1 and np.ndim(offsets) == 1:
+        offsets = np.reshape(offsets, (-1, 1))
+    offsets = as_indices("offsets", offsets, ("k", len(shape)))
+    if not is_concrete(offsets) or not len(offsets):
+        raise ValueError("`offsets` must list at least one step, known at trace time.")
+    steps, seen = [tuple(step) for step in np.asarray(offsets).tolist()], {}
+    for step in steps:
+        if not any(step):
+            raise ValueError(
+                f"`offsets` holds {step}, which joins no two nodes. Drop it."
+            )
+        forth, back = (
+            tuple(np.where(periodic, np.mod(way, shape), way))
+            for way in (step, np.negative(step))
+        )
+        # A step that wraps round to its own node makes loops, which count for nothing.
+        if any(forth) and forth == back:
+            raise ValueError(
+                f"The offset {step} gives each of its edges twice, as it goes half way "
+                f"round the shape {shape}. Make `periodic` false on that axis."
+            )
+        if any(forth) and forth in seen:
+            raise ValueError(
+                f"`offsets` repeats an edge: {seen[forth]} and {step} join the same nodes. "
+                "An edge has no direction, so keep one of the two."
+            )
+        seen[forth] = seen[back] = step
+    return steps
+
+
+def grid_edges(shape: Sizes, step: Sizes, periodic: Sequence[bool]) -> np.ndarray:
+    """(..., 2) the edges of one step, in the shape of the nodes that can take it."""
+    tails = heads = np.arange(math.prod(shape)).reshape(shape)
+    for axis, (size, move, wraps) in enumerate(zip(shape, step, periodic, strict=True)):
+        starts = (
+            np.arange(size) if wraps else np.arange(size - abs(move)) - min(move, 0)
+        )
+        tails, heads = (
+            tails.take(starts, axis),
+            heads.take((starts + move) % size, axis),
+        )
+    return np.stack([tails, heads], axis=-1)
+
+
+def common_strides(n: int, edges: np.ndarray) -> tuple[Sizes, np.ndarray]:
+    """The values of |u − v| that many edges share, and a mask of the other edges."""
+    gaps = np.abs(edges[:, 0] - edges[:, 1])
+    common = np.bincount(gaps, minlength=n) * _INDEXING_COST >= n
+    common[0] = False
+    return tuple(np.flatnonzero(common).tolist()), ~common[gaps]
 
 
 def grid_strides(n: int, edges: np.ndarray) -> tuple[int, ...]:

@@ -83,9 +83,15 @@ class EdgeSum(SetFunction):
         return vars(self).get("_strides", ())
 
     @property
+    def strays(self) -> int:
+        """How many edges, at the end of the list, have none of those strides."""
+        return vars(self).get("_strays", 0)
+
+    @property
     def _is_paths(self) -> bool:
         """Whether the edges are known to form disjoint paths."""
-        return self.strides == (1,) or vars(self).get("_paths", False)
+        chain = self.strides == (1,) and not self.strays
+        return chain or vars(self).get("_paths", False)
 
 
 class GraphRank(SetFunction):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.mirrors import Euclidean
-from ..._functions.coverage import records
+from ..._functions.columns import records
 from ..._pooling.halves import Masses, fit_by_halves
 from ..._xla.control import vary
 from ..._xla.indexing import IN_BOUNDS, iota, sum_by, take
@@ -122,7 +122,7 @@ class _NonNegative(Euclidean):
         return jnp.maximum(theta, 0)
 
 
-class Ladders(_Columns):
+class Facilities(_Columns):
     """The columns of a facility location function.
 
     A column's flow is non-negative, and its members up to any worth hold at most that
@@ -131,11 +131,11 @@ class Ladders(_Columns):
 
     def descent(self, theta: Array, tier: Array, degree: Array) -> Descent:
         block = self._blocks(tier)
-        rung = lax.broadcasted_iota(jnp.int32, self.shape, 0)
-        block, worth, rung = lax.sort((block, self.worth, rung), 0, num_keys=2)
+        height = lax.broadcasted_iota(jnp.int32, self.shape, 0)
+        block, worth, height = lax.sort((block, self.worth, height), 0, num_keys=2)
         opens = (block != jnp.roll(block, 1, 0)) | (block == self.n)
         forced, vertex = opens.at[0].set(True), records(worth)
-        place = rung * self.shape[1] + iota(self.shape[1])[None]
+        place = height * self.shape[1] + iota(self.shape[1])[None]
         pull, load = take(theta, self.members), take(degree, self.members)
         load = jnp.where(self.worth > 0, load, 0).max(axis=0, keepdims=True)
         step = 1 / jnp.where(load > 0, load, 1)

@@ -95,3 +95,10 @@ class GridEdges(Edges):
 
     def spread(self, at_tails: Array, at_heads: Array) -> Array:
         return at_tails[self.stride :] + at_heads[: self.n]
+
+
+def edge_terms(cut: EdgeSum, factor: Array | float) -> list[Terms]:
+    """The edges of each stride, and then those that have none."""
+    first = len(cut.edges) - cut.strays if cut.strides else 0
+    rest = cut._with(edges=cut.edges[first:], capacities=cut.capacities[first:])
+    return [*(GridEdges(cut, factor, s) for s in cut.strides), Edges(rest, factor)]

@@ -8,8 +8,8 @@ from typing import Any
 
 from ..._functions.base import SetFunction, summands
 from ..._functions.structures import Additive, ColumnSum, EdgeSum, consists_of, shifts
-from .columns import Ladders, Simplices
-from .edges import Edges, GridEdges
+from .columns import Facilities, Simplices
+from .edges import edge_terms
 from .terms import Terms
 
 
@@ -23,9 +23,9 @@ def split_into_terms(f: SetFunction) -> tuple[list[Terms], Any]:
     terms: list[Terms] = []
     for factor, g in summands(f):
         if isinstance(g, EdgeSum):
-            terms += [GridEdges(g, factor, s) for s in g.strides] or [Edges(g, factor)]
+            terms += edge_terms(g, factor)
         elif isinstance(g, ColumnSum):
-            kind = Ladders if g._is_graded else Simplices
+            kind = Facilities if g._is_graded else Simplices
             terms += [
                 kind(g.n, members, factor * worth) for members, worth in g._columns()
             ]
