@@ -96,7 +96,7 @@ class Hulls(NamedTuple):
             take(by_element, self.members)
             for by_element in (target, vertex, live, point, centre)
         )
-        # A block that is full, or whose factors have drifted, restarts from its point.
+        # A block whose factors have drifted restarts from its point.
         corrals = self.without_atoms(self.refusals >= PATIENCE).corrals
         atoms, squares, size = totals_by(
             corrals.owner,
@@ -106,6 +106,7 @@ class Hulls(NamedTuple):
         )
         empty, offered = live & (atoms == 0), live & offer
         corrals = corrals.seed(point, centre, empty, jnp.sqrt(squares) / size)
+        corrals = corrals.with_room(point, offered, width)
         corrals, mixture, slot = corrals.advance(
             vertex, offered, target - point, live, width
         )

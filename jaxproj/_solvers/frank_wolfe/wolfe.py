@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..._xla import blocks
-from ..._xla.control import while_loop
-from ..._xla.indexing import IN_BOUNDS, iota, size_by, take, total_by
+from ..._xla.control import when, where_tree, while_loop
+from ..._xla.indexing import IN_BOUNDS, greatest_by, iota, size_by, take, total_by
 
 # Vertices that a block may refuse in a row before we conclude that it is stuck.
 PATIENCE = 3
@@ -71,6 +71,54 @@ class Corrals(NamedTuple):
     def leaving(self) -> Array:
         """The atoms that the next cycle must drop, which a negative weight marks."""
         return self.used & (self.weights < 0)
+
+    def with_room(self, point: Array, wanted: Array, width: int) -> "Corrals":
+        """Frees a slot in the wanted blocks that are full, and keeps their `point`."""
+        if width >= len(point):
+            return self
+        full = wanted & (total_by(self.used.astype(jnp.int32), self.owner) >= width)
+        return when(full.any(), Corrals._merge_two, self, point, full)
+
+    def _merge_two(self, point: Array, full: Array) -> "Corrals":
+        """Replaces two atoms of each full block by their own mixture.
+
+        The more tightly the atoms surround the point, the more a step gains. So a long
+        one joins the one most opposite to it, with which it largely cancels. A fixed
+        choice of the first can cycle, so the last bits of the weights serve as dice.
+        """
+        n, owner, used = len(point), self.owner, self.used & full
+        last = greatest_by(jnp.where(used, iota(n), -1), owner)
+        matrices, ones = blocks.layout(owner, last), jnp.ones_like(point)
+        spokes = matrices.add_outer(self.atoms, self.origin - point, ones)
+        squares = jnp.where(used, matrices.transpose_times(spokes**2, ones), 0)
+        dice = (
+            lax.bitcast_convert_type(self.weights.astype(jnp.float32), jnp.int32) & 255
+        )
+        one = _first_least(owner, -squares * (1 + dice.astype(point.dtype)) ** 2, used)
+        along = matrices.transpose_times(spokes, blocks.column(spokes, one))
+        along *= lax.rsqrt(jnp.where(squares > 0, squares, 1))
+        other = _first_least(owner, along, used & (iota(n) != one))
+
+        # The heavier keeps its slot, so that the change of basis is well conditioned.
+        one, other = (jnp.where(full, slot, owner) for slot in (one, other))
+        first, second = (abs(take(self.weights, slot)) for slot in (one, other))
+        stays, goes = where_tree(first >= second, (one, other), (other, one))
+        both = jnp.where(first + second > 0, first + second, 1)
+        share = jnp.minimum(first, second) / both
+        atom, leaver = (blocks.column(self.atoms, slot) for slot in (stays, goes))
+        atoms = blocks.with_column(
+            self.atoms, stays, atom + share * (leaver - atom), full
+        )
+        dual = blocks.column(self.inverse, stays) / (1 - share)
+        inverse = blocks.with_column(self.inverse, stays, dual, full)
+        dual = blocks.column(self.inverse, goes) - share * dual
+        inverse, _ = _without(inverse, jnp.where(full, dual, 0), used, owner, matrices)
+        return self._replace(
+            used=self.used & ~(full & (iota(n) == goes)),
+            weights=jnp.where(full & (iota(n) == stays), first + second, self.weights),
+            atoms=atoms,
+            inverse=inverse,
+        )
 
     def advance(
         self, atom: Array, offered: Array, residual: Array, live: Array, width: int
@@ -181,6 +229,25 @@ def _least_by(labels: Array, *values: Array) -> list[Array]:
     return list(take(stacked.at[labels].min(stacked, **IN_BOUNDS), labels).T)
 
 
+def _first_least(owner: Array, values: Array, among: Array) -> Array:
+    """For each block, the first slot `among` these with the least value, or else n."""
+    n, (least,) = len(owner), _least_by(owner, jnp.where(among, values, jnp.inf))
+    return _least_by(owner, jnp.where(among & (values <= least), iota(n), n))[0]
+
+
+def _without(
+    inverse: Array, dual: Array, used: Array, owner: Array, matrices: blocks.Layout
+) -> tuple[Array, Array]:
+    """The pseudo-inverse without the atom whose own column is `dual`.
+
+    The other columns lose their part along it. It also returns those parts' sizes.
+    """
+    overlap = jnp.where(used, matrices.transpose_times(inverse, dual), 0)
+    square = total_by(dual**2, owner)
+    overlap /= jnp.where(square > 0, square, 1)
+    return matrices.add_outer(inverse, dual, -overlap), overlap
+
+
 class _Cycle(NamedTuple):
     used: Array
     weights: Array
@@ -214,13 +281,9 @@ def _drop_an_atom(cycle: _Cycle, owner: Array, last: Array) -> _Cycle:
     def of_leaver(by_slot: Array) -> Array:
         return take(by_slot, jnp.where(dropping, slot, owner))
 
-    # The other rows of the pseudo-inverse lose their part along the leaving one.
     matrices = blocks.layout(owner, jnp.where(dropping, last, -1))
     dual = jnp.where(dropping, blocks.column(cycle.inverse, slot), 0)
-    overlap = jnp.where(cycle.used, matrices.transpose_times(cycle.inverse, dual), 0)
-    square = of_leaver(overlap)
-    overlap /= jnp.where(square > 0, square, 1)
-    inverse = matrices.add_outer(cycle.inverse, dual, -overlap)
+    inverse, overlap = _without(cycle.inverse, dual, cycle.used, owner, matrices)
     fit, pull = (
         jnp.where(used, by_slot - overlap * of_leaver(by_slot), 0)
         for by_slot in (cycle.fit, cycle.pull)
