@@ -6,23 +6,28 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .batching import by_platform, over_rows
-from .control import where_tree, while_loop
+from .control import vary, where_tree, while_loop
 from .indexing import iota, peek, poke, take
 
 T = TypeVar("T")
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def scan_runs(combine: Callable[[T, T], T], values: T, starts: Array) -> T:
-    """An inclusive scan that begins anew in each run. `starts[0]` must be true."""
+@functools.partial(jax.jit, static_argnums=0, static_argnames="unrolled")
+def scan_runs(
+    combine: Callable[[T, T], T], values: T, starts: Array, unrolled: bool = False
+) -> T:
+    """An inclusive scan that begins anew in each run. `starts[0]` must be true.
+
+    If it is `unrolled`, an accelerator takes no loop trips, but compiles for longer.
+    """
     return by_platform(
         values,
         starts,
         serial=over_rows(functools.partial(_scan_serially, combine)),
-        parallel=functools.partial(_scan_by_doubling, combine),
+        parallel=functools.partial(_scan_by_doubling, combine, unrolled),
     )
 
 
@@ -42,7 +47,9 @@ def _scan_serially(combine: Callable[[T, T], T], values: T, starts: Array) -> T:
     return jax.tree.map(lambda a: a.reshape(starts.shape), result)
 
 
-def _scan_by_doubling(combine: Callable[[T, T], T], values: T, starts: Array) -> T:
+def _scan_by_doubling(
+    combine: Callable[[T, T], T], unrolled: bool, values: T, starts: Array
+) -> T:
     # A loop, because `lax.associative_scan` unrolls and takes seconds to compile.
     position = iota(len(starts))
 
@@ -54,6 +61,9 @@ def _scan_by_doubling(combine: Callable[[T, T], T], values: T, starts: Array) ->
         return 2 * reach, values, complete | take(complete, back)
 
     start = (jnp.int32(1), values, starts)
+    if unrolled:
+        start, rounds = vary(start, like=lambda: start), len(starts).bit_length()
+        return lax.fori_loop(0, rounds, lambda _, c: step(c), start, unroll=True)[1]
     return while_loop(lambda carry: ~carry[2].all(), step, start)[1]
 
 

@@ -1,96 +1,182 @@
-"""A cut on disjoint paths, whose flows a CPU finds in one pass there and back."""
+"""A cut on disjoint paths, which needs no flows.
+
+The splitting loop finds each most violated set by two scans. Under the Euclidean map, a
+CPU is quicker with one pass there and back.
+"""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._core.face import Face
+from ..._core.mirrors import Euclidean
+from ..._core.verdict import rounding
 from ..._functions.structures import EdgeSum, parts, shifts
 from ..._pooling.path import fit_path
 from ..._pooling.search import Level
 from ..._xla.batching import by_platform
 from ..._xla.control import nan_where
 from ..._xla.indexing import iota, take, unsort
+from ..._xla.path_cut import cheapest_set, from_next
 from ..._xla.runs import changes, first_positions
 from ..._xla.sorting import argsort
 from ..._xla.walk import number_along_paths
+from ..base import Row
 from ..reduction.face_problem import Found, Problem
+from ..reduction.polytope_size import Survey
+from ..splitting.loop import Partition, Pooled, for_balance, split_until_feasible
 from .descent import Flows
 from .edges import GridEdges
 from .solver import Flow
 
+# The pass holds θ − x in float64. Beyond this ratio of θ to x, that would cost x digits.
+_WIDEST_PASS = 1e3
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Paths(Flow):
-    """`Flow` for disjoint paths. It has the same state, which a CPU leaves untouched.
-
-    The pass is sequential, so an accelerator moves the flows as for any other graph.
-    """
+    """The solver for disjoint paths. It has the state of `Flow`, and leaves it untouched."""
 
     _blocks_are_connected = True
 
-    def _weight_range(self) -> Array:
-        widest, by_flows = jnp.float32(1e20), jnp.float32(super()._weight_range())
-        return by_platform(serial=lambda: widest, parallel=lambda: by_flows)
-
     def _span(self, dtype: np.dtype) -> float:
-        return 2.0**24  # The pass is in float64.
+        return (
+            2.0**24
+        )  # The pass is in float64, and the splitting loop has exact levels.
 
     def _project(self, problem: Problem, state: Flows) -> Found:
-        def by_flows(problem: Problem, state: Flows) -> Found:
-            # Rounds of other maps need the order of the levels, which components keep.
-            return self._with_components(problem, Flow._project(self, problem, state))
+        def by_scans(problem: Problem, state: Flows) -> Found:
+            no, zero = jnp.array(False), jnp.zeros_like(problem.scale)
+            row = Row(problem.theta, problem.f, Euclidean(), problem.active, no, zero)
+            return _by_scans(row, problem, state)._replace(level=None)
 
-        return by_platform(problem, state, serial=_in_one_pass, parallel=by_flows)
+        return by_platform(problem, state, serial=_in_one_pass, parallel=by_scans)
+
+    def _project_with_weights(self, problem: Problem, state: Flows) -> Found:
+        def in_one_pass(problem: Problem, state: Flows) -> Found:
+            found = _in_one_pass(problem, state)
+            largest = _WIDEST_PASS * problem.largest(abs(found.x))
+            precise = ~(problem.largest(abs(problem.theta)) > largest)
+            return found._replace(converged=precise, labels=None)
+
+        def not_at_all(problem: Problem, state: Flows) -> Found:
+            return Found.blank(problem, state)._replace(level=None)
+
+        return by_platform(problem, state, serial=in_one_pass, parallel=not_at_all)
+
+    def _split(
+        self, row: Row, problem: Problem, size: Survey, guess: Array, start: Found
+    ) -> Found:
+        return _by_scans(row, problem, start.state)._replace(labels=None)
+
+
+class _Path(NamedTuple):
+    """The paths, laid end to end, without the edges that the problem's face cuts."""
+
+    along: Callable[[Array], Array]  # From the elements' order to the path's.
+    back: Callable[[Array], Array]
+    edges: GridEdges
+    low: Array  # The least flow from each node to the next.
+    high: Array
+    masses: Array  # What the cut edges and the shift give each node.
+    astray: Any  # Whether the edges have been replaced by others that are no paths.
+
+    @staticmethod
+    def of(problem: Problem) -> "_Path":
+        ((factor, cut),), n = parts(problem.f, EdgeSum), problem.f.n
+        along = back = jnp.asarray
+        astray = False
+        if cut.strides != (1,):
+            place = number_along_paths(cut.edges[:, 0], cut.edges[:, 1], n)
+            node, ends = unsort(iota(n), place.clip(0)), take(place, cut.edges)
+            along, back = (lambda a: take(a, node)), (lambda a: take(a, place.clip(0)))
+            astray = (place < 0).any() | (abs(ends[:, 0] - ends[:, 1]) > 1).any()
+            cut = cut._with(edges=ends.clip(0), _strides=(1,))
+        edges, shift = (
+            GridEdges(cut, factor, 1),
+            sum(shifts(problem.f), 0 * problem.theta),
+        )
+        path = _Path(along, back, edges, edges.low, edges.high, along(shift), astray)
+        return path.cut(along(problem.tier))
+
+    def cut(self, turn: Array) -> "_Path":
+        """Fills each edge from its earlier end to its later, and takes it out."""
+        tail, head = self.edges.ends(turn)
+        full = jnp.where(tail < head, self.high, jnp.where(tail > head, self.low, 0))
+        low, high = (
+            jnp.where(tail == head, bound, 0) for bound in (self.low, self.high)
+        )
+        masses = self.masses + self.edges.point(full)
+        return self._replace(low=low, high=high, masses=masses)
+
+    def found(
+        self, x: Array, face: Face, last: Array, state: Flows, at: Problem
+    ) -> Found:
+        """The answer, given for each node the last of its block."""
+        size = abs(x) + abs(sum(shifts(at.f), 0 * x))
+        scale, zero = at.largest(size), jnp.zeros((), x.dtype)
+        tolerance = at._replace(scale=scale).with_tolerance(scale).tolerance
+        solved = (zero, jnp.int32(1), jnp.array(True), state, rounding(scale), scale)
+        return Found(nan_where(self.astray, x), face, *solved, tolerance, last)
+
+
+def _by_scans(row: Row, problem: Problem, state: Flows) -> Found:
+    path, n = _Path.of(problem), problem.f.n
+    nodes = path.along(iota(n))
+
+    def pieces(path: _Path) -> Array:
+        return path.back(from_next(nodes, (path.low == path.high)[1:]))
+
+    def split(
+        pooled: Pooled, partition: Partition, flows: Any
+    ) -> tuple[Partition, Any]:
+        now = path._replace(
+            low=flows[0], high=flows[1], masses=path.along(partition.masses)
+        )
+        costs = now.masses - path.along(pooled.x.clip(*bounds))
+        first = cheapest_set(costs, now.high[1:], -now.low[1:]) & path.along(
+            partition.open
+        )
+        now = now.cut(~first)
+        return (
+            partition.split(path.back(first), pieces(now), path.back(now.masses)),
+            (now.low, now.high),
+        )
+
+    reach = 1.5 * path.back(path.edges.spread(*[path.high - path.low] * 2))
+    masses = path.back(path.masses)
+    bounds = (masses - reach, masses + reach)
+    present = jnp.ones(n, bool) if row.mask is None else row.mask
+    start = Partition(
+        problem.tier, pieces(path), masses, present & (problem.budget > 0)
+    )
+    pooled, end, _ = split_until_feasible(
+        row, split, start, (path.low, path.high), for_balance(row, bounds)
+    )
+    found = path.found(pooled.x, end.face(), end.pieces, state, problem)
+    return found._replace(level=pooled.level)
 
 
 def _in_one_pass(problem: Problem, state: Flows) -> Found:
-    ((factor, cut),), n = parts(problem.f, EdgeSum), problem.f.n
-    shift = sum(shifts(problem.f), jnp.zeros_like(problem.theta))
-    along = (problem.theta - shift, problem.tier, problem.weights)
-    if cut.strides == (1,):
-        x, last = _on_chain(GridEdges(cut, factor, 1), *along)
-    else:
-        place = number_along_paths(cut.edges[:, 0], cut.edges[:, 1], n)
-        node, edges = unsort(iota(n), jnp.maximum(place, 0)), take(place, cut.edges)
-        chain = GridEdges(cut._with(edges=edges.clip(0), _strides=(1,)), factor, 1)
-        x, last = _on_chain(chain, *jax.tree.map(lambda a: take(a, node), along))
-        # The edges may have been replaced since they were seen to be paths.
-        astray = (place < 0).any() | (abs(edges[:, 0] - edges[:, 1]) > 1).any()
-        x, last = nan_where(astray, take(x, place)), take(node, take(last, place))
-
-    weights = jnp.ones_like(x) if problem.weights is None else problem.weights
-    level = Level.of(weights * along[0], -weights * x)
-    order = argsort(problem.tier, *(take(part, last) for part in level), last)
-    face = Face(order, unsort(first_positions(changes(take(last, order))), order))
-    scale, zero = problem.largest(abs(x) + abs(shift)), jnp.zeros((), x.dtype)
-    rounding = jnp.finfo(x.dtype).eps * scale
-    tolerance = problem._replace(scale=scale).with_tolerance(scale).tolerance
-    solved = (zero, jnp.int32(1), jnp.array(True), state)
-    return Found(x + shift, face, *solved, rounding, scale, tolerance, last)
-
-
-def _on_chain(
-    chain: GridEdges, theta: Array, tier: Array, weights: Array | None
-) -> tuple[Array, Array]:
-    """x and the last node of each plateau, where every edge joins i to i + 1."""
-    tail, head = chain.ends(tier)
-    # An edge between tiers is full. What it carries is then a shift, and it is gone.
-    fixed = jnp.where(tail < head, chain.high, jnp.where(tail > head, chain.low, 0))
-    carried = chain.point(fixed)
-    theta -= carried
+    path = _Path.of(problem)
+    theta = path.along(problem.theta) - path.masses
     # No edge carries more than this, so it can stand for any larger capacity.
     most = jnp.minimum(2 * abs(theta).sum(), jnp.finfo(theta.dtype).max / 8)
     most = jnp.maximum(most, jnp.finfo(theta.dtype).tiny ** 0.5)
-    low, high = (
-        jnp.where(tail == head, jnp.clip(bound, -most, most), 0)[1:]
-        for bound in (chain.low, chain.high)
-    )
-    if weights is None:
-        x, last = fit_path(theta, low, high, None)
+    low, high = (jnp.clip(bound, -most, most)[1:] for bound in (path.low, path.high))
+    if problem.weights is None:
+        weights, (x, last) = 1, fit_path(theta, low, high, None)
     else:
+        weights = path.along(problem.weights)
         x, last = fit_path(weights * theta, low, high, 1 / weights)
-    return x + carried, last
+
+    level = Level.of(weights * theta, -weights * x)
+    level = Level(*(path.back(take(part, last)) for part in level))
+    last = path.back(take(path.along(iota(len(x))), last))
+    order = argsort(problem.tier, *level, last)
+    face = Face(order, unsort(first_positions(changes(take(last, order))), order))
+    return path.found(path.back(x + path.masses), face, last, state, problem)

@@ -30,6 +30,8 @@ from .terms import Terms
 # polytope's size, and each further one when the steps have shrunk by the factor.
 _FIRST_TRIGGER = 0.01
 _TRIGGER_FACTOR = 8
+# Steps grow with the square root of the weights' range. Beyond this, splitting is quicker.
+_WIDEST_WEIGHTS = 256
 
 
 class _Attempt(NamedTuple):
@@ -63,9 +65,6 @@ class Flow(EuclideanSolver):
     _takes_any_capacity = True
     _mixes_vertices = False
 
-    def _weight_range(self) -> Array | float:
-        return 256.0  # Steps grow with its square root.
-
     def _default_max_steps(self, n: int) -> int:
         return 50_000 + 2000 * math.isqrt(n)
 
@@ -90,6 +89,27 @@ class Flow(EuclideanSolver):
         links = [t.links(found.face.head) for t in split_into_terms(problem.f)[0]]
         face, labels = split_by_links(found.face, *_joined(links))
         return found._replace(face=face, labels=labels)
+
+    def _pieces(self, problem: Problem, face: Face) -> Face:
+        return self._with_components(
+            problem, Found.blank(problem, ())._replace(face=face)
+        ).face
+
+    def _bounds(self, problem: Problem, size: Survey) -> tuple[Array, Array]:
+        terms, shift = split_into_terms(problem.f)
+        reach = 1.5 * sum((t.extent() for t in terms), jnp.zeros_like(problem.theta))
+        return shift - reach, shift + reach
+
+    def _project_with_weights(self, problem: Problem, state: Flows) -> Found:
+        assert problem.weights is not None
+        mild = problem.largest(1 / problem.weights) <= _WIDEST_WEIGHTS
+        # Weights do not let θ be centred, and a huge one would drown x.
+        mild &= problem.largest(abs(problem.theta)) <= 1e3 * problem.scale
+        # Under weights, rounding can stall the flows.
+        patience = jnp.minimum(problem.budget, 2048 + problem.budget // 32)
+        return self._project(
+            problem._replace(budget=jnp.where(mild, patience, 0)), state
+        )
 
     def _project(self, problem: Problem, state: Flows) -> Found:
         return row_by_row(lambda: _iterate(problem, state), problem.f.n)
@@ -193,7 +213,7 @@ def _routed(
     columns = jnp.stack([lack, abs(point), jnp.ones_like(lack)], axis=1)
     leak, magnitude, size = total_by(columns, root).T
     reaches = abs(leak) <= problem.tolerance + jnp.finfo(lack.dtype).eps * magnitude
-    return jnp.where(reaches.all(), relaxed.x - leak / size, point)
+    return jnp.where(reaches, relaxed.x - leak / size, point)
 
 
 def _joined(links: list[tuple[Array, Array]]) -> tuple[Array, Array]:

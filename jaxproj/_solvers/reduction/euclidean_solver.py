@@ -4,6 +4,7 @@ import math
 import numbers
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,14 +15,15 @@ from ..._core.mirrors import Euclidean, Mirror
 from ..._core.verdict import Fault, default_tolerance, first_fault, promised_accuracy
 from ..._functions.base import SetFunction, summands
 from ..._functions.structures import EdgeSum, has_structure, parts
-from ..._xla.control import while_loop
+from ..._pooling.search import Level
+from ..._xla.control import when, while_loop
 from ..._xla.indexing import iota, mean_by, take
 from ..base import Outcome, Row, Solver, misses_domain
+from ..splitting.by_projection import Projector, project_by_splitting
 from .capacities import capped, narrowest, widest_cut
 from .components import split_by_greedy
 from .face_problem import Found, Problem, centred
 from .polytope_size import Survey, survey
-from .rounds import project_in_rounds
 
 # Capacities are first lowered to this multiple of the problem's size, and raised by it.
 _HEADROOM = 8
@@ -30,7 +32,9 @@ _HEADROOM = 8
 class State(NamedTuple):
     """A warm start."""
 
-    order: Array  # The last face's order, or −1s before the first solve.
+    # Checkpoints fix this name. It holds the last `Face.head`, or −1s before the first
+    # solve. It is only a guess, so the order that older versions stored does no harm.
+    order: Array
     inner: Any
 
 
@@ -79,9 +83,30 @@ class EuclideanSolver(Solver):
         face = split_by_greedy(problem.vertex, found.face, problem.scale)
         return found._replace(face=face, labels=None)
 
-    def _weight_range(self) -> Array | float | None:
-        """The widest ratio of `Problem.weights` that it should be given, if it takes any."""
-        return None
+    def _pieces(self, problem: Problem, face: Face) -> Face:
+        """`face`, with its blocks split into independent pieces if that is quick."""
+        return face
+
+    def _bounds(self, problem: Problem, size: Survey) -> tuple[Any, Any]:
+        """Bounds on x, which no point of the polytope comes near."""
+        most = jnp.full_like(problem.theta, size.scale + size.reach)
+        return -most, most
+
+    def _project_with_weights(self, problem: Problem, state: Any) -> Found:
+        """A direct attempt under weights. If it does not converge, splitting goes on."""
+        return Found.blank(problem, state)
+
+    def _split(
+        self, row: Row, problem: Problem, size: Survey, guess: Array, start: Found
+    ) -> Found:
+        """The projection under any map and weights."""
+        projector = Projector(
+            lambda problem, state: self._project(problem, state).completed(problem),
+            lambda face: self._pieces(problem, face),
+            problem,
+            self._bounds(problem, size),
+        )
+        return project_by_splitting(row, projector, guess, start)
 
     def _span(self, dtype: np.dtype) -> float:
         """By what factor θ may exceed the polytope before its rounding shows in x."""
@@ -100,7 +125,7 @@ class EuclideanSolver(Solver):
             split = self._with_components(problem, found)
         fault = first_fault(
             *self._faults_of_function(row, found, size),
-            (_infeasible(row, found, size.scale), Fault.INFEASIBLE),
+            (_infeasible(row, found), Fault.INFEASIBLE),
             (self._is_imprecise(row, problem, found), Fault.IMPRECISE),
             (~found.converged, Fault.MAX_STEPS),
         )
@@ -109,10 +134,13 @@ class EuclideanSolver(Solver):
         found = found._replace(x=jnp.where(nothing, 0, found.x))
         face, labels = split.face, split.labels
         labels = take(face.order, face.head) if labels is None else labels
-        gap, state = found.gap + found.rounding, State(found.face.order, found.state)
-        return Outcome(
-            found.x, lambda: face, Blocks(labels), None, gap, found.steps, fault, state
-        )
+        blocks, anchor = Blocks(labels), labels
+        if row.weights is not None:  # The lightest element fixes the level best.
+            anchor = blocks.best(-row.weights)
+        level = jax.tree.map(lambda part: take(part, anchor), found.level)
+        gap, state = found.gap + found.rounding, State(found.face.head, found.state)
+        solved = (gap, found.steps, fault, state, level)
+        return Outcome(found.x, lambda: face, blocks, None, *solved)
 
     def _faults_of_function(
         self, row: Row, found: Found, size: Survey
@@ -154,8 +182,7 @@ class EuclideanSolver(Solver):
         )
 
     def _lowers_capacities(self, row: Row) -> bool:
-        as_they_are = self._takes_any_capacity and row.is_euclidean
-        return bool(parts(row.f, EdgeSum)) and not as_they_are
+        return bool(parts(row.f, EdgeSum)) and not self._takes_any_capacity
 
     def _find(self, row: Row, state: State) -> Attempt:
         """The answer, by way of ever higher limits on the capacities if they need one."""
@@ -171,7 +198,7 @@ class EuclideanSolver(Solver):
 
         def step(carry: tuple[Attempt, Array]) -> tuple[Attempt, Array]:
             last = carry[0].found
-            warm = State(last.face.order, last.state)
+            warm = State(last.face.head, last.state)
             new = self._attempt(row, _HEADROOM * carry[0].limit, warm, last.steps)
             found = new.found._replace(
                 converged=new.found.converged & ~binds(new), labels=None
@@ -180,11 +207,11 @@ class EuclideanSolver(Solver):
             again = binds(new) & (found.steps < budget) & new.size.sound
             return new._replace(found=found), again
 
-        face, no = Face(state.order, state.order), jnp.array(False)
-        blank = Found(
-            jnp.zeros_like(row.theta), face, zero, jnp.int32(0), no, state.inner
+        blank, no = (
+            Found.blank(self._problem(row, zero, zero), state.inner),
+            jnp.array(False),
         )
-        blank = blank.completed(self._problem(row, zero, zero))
+        blank = blank._replace(face=Face(state.order, state.order))
         start = Attempt(blank, Survey(zero, zero, no), _natural_size(row))
         return while_loop(lambda carry: carry[1], step, (start, ~no))[0]
 
@@ -194,15 +221,27 @@ class EuclideanSolver(Solver):
         budget = jnp.where(size.sound, problem.budget - spent, 0)
         problem = problem._replace(scale=size.scale, budget=budget)
 
-        def project(problem: Problem, state: Any) -> Found:
-            return self._project(problem, state).completed(problem)
+        def with_level(found: Found) -> Found:
+            weights = 1 if row.weights is None else row.weights
+            return found._replace(
+                level=Level.of(weights * row.theta, -weights * found.x)
+            )
+
+        def split(start: Found, tier: Array = problem.tier) -> Found:
+            return self._split(
+                row, problem._replace(tier=tier), size, state.order, start
+            )
 
         if row.is_euclidean:
             span = self._span(row.theta.dtype)
-            found = project(centred(problem.with_tolerance(), size.reach, span), inner)
+            shifted = centred(problem.with_tolerance(), size.reach, span)
+            found = with_level(self._project(shifted, inner).completed(shifted))
+        elif type(row.mirror) is Euclidean:
+            weighted = problem.with_tolerance()._replace(weights=row.weights)
+            found = with_level(self._project_with_weights(weighted, inner))
+            found = when(~found.converged, split, found, problem.tier)
         else:
-            arguments = (problem, row, state.order, inner, self._weight_range())
-            found = project_in_rounds(project, *arguments)
+            found = split(Found.blank(problem, inner))
         return Attempt(found._replace(steps=spent + found.steps), size, limit)
 
 
@@ -233,7 +272,8 @@ def _natural_size(row: Row) -> Array:
     return jnp.exp2(jnp.ceil(jnp.log2(size)))
 
 
-def _infeasible(row: Row, found: Found, scale: Array) -> Array:
+def _infeasible(row: Row, found: Found) -> Array:
+    scale = found.rounding / jnp.finfo(found.x.dtype).eps
     missed = misses_domain(row, found.x, scale)
     if row.mirror.closed:
         return missed

@@ -9,6 +9,7 @@ from jax import Array, lax
 from ..._core.face import Face
 from ..._core.verdict import default_tolerance
 from ..._functions.base import SetFunction
+from ..._pooling.search import Level
 from ..._xla.control import when
 from ..._xla.indexing import greatest_by, least_by, mean_by, take, unsort
 from ..._xla.runs import changes, first_positions
@@ -109,12 +110,19 @@ class Found(NamedTuple):
     steps: Array
     converged: Array
     state: Any
-    rounding: Any = (
-        None  # A bound on what rounding adds to that. See `Problem.rounding`.
-    )
+    rounding: Any = None  # A bound on what rounding adds to that.
     grain: Any = None  # The finest detail of f that was seen. See `Problem.finest`.
     tolerance: Any = None  # If it was not the problem's.
     labels: Array | None = None  # (n,) an element of each block, if that needs no sort.
+    level: Level | None = None  # By element.
+
+    @staticmethod
+    def blank(problem: Problem, state: Any) -> "Found":
+        """No answer yet."""
+        zeros, face = jnp.zeros_like(problem.theta), Face(problem.tier, problem.tier)
+        zero, level = zeros[0], Level(zeros, zeros)
+        unsolved = (zero, jnp.int32(0), jnp.array(False), state)
+        return Found(zeros, face, *unsolved, zero, zero, zero, level=level)
 
     def completed(self, problem: Problem) -> "Found":
         """With the problem's own values for what the solver has left out."""

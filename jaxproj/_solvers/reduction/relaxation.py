@@ -75,21 +75,3 @@ def pool(theta: Array, masses: Array, face: Face, weights: Array | None) -> Arra
         lack, whole = total_by(jnp.stack([masses - x, share], axis=1), face.head).T
         x += lack * (share / whole)
     return x
-
-
-def relax_on_chain(
-    theta: Array, vertex: Array, order: Array, head: Array, forced: Array
-) -> tuple[Relaxed, Array]:
-    """T5 for a given chain: the nearest point to θ on the face that `vertex` is on.
-
-    Returns:
-        The point, and whether its levels θ − x descend, except at `forced` positions.
-        If so it is the projection as soon as it is feasible.
-    """
-    # Measured from an element of its block, θ keeps the digits that x needs.
-    anchor = take(theta, take(order, head))
-    level = mean_by(theta - anchor - vertex, head)
-    relaxed = Relaxed(theta - anchor - level, head)
-    anchor, level = take(anchor, order), take(level, order)
-    fall = (jnp.roll(anchor, 1) - anchor) + (jnp.roll(level, 1) - level)
-    return relaxed, (forced | (fall >= 0)).all()

@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._core.face import Face
-from ..._pooling.blocks import Pool, within_domain
+from ..._core.mirrors import Euclidean
+from ..._pooling.blocks import Pool
 from ..._pooling.search import Level, furthest
 from ..._xla.control import where_tree, while_loop
 from ..._xla.indexing import size_by, take, total_by, unsort
@@ -22,6 +24,8 @@ from ..._xla.runs import changes, first_positions
 from ..._xla.segments import Segments
 from ..._xla.sorting import argsort
 from ..base import Row
+
+UNBOUNDED = (-math.inf, math.inf)
 
 
 class Partition(NamedTuple):
@@ -74,7 +78,7 @@ def split_until_feasible(
     split: Split,
     start: Partition,
     memo: Any,
-    bounds: tuple[Any, Any] = (-math.inf, math.inf),
+    bounds: tuple[Any, Any] = UNBOUNDED,
 ) -> tuple[Pooled, Partition, Any]:
     """The projection onto the face `start`.
 
@@ -106,13 +110,20 @@ def pool(row: Row, partition: Partition, bounds: tuple[Any, Any]) -> Pooled:
     If the map's domain cannot hold that, every element goes equally far beyond it.
     """
     (scores, inverse_weights), open_ = row.levels(), partition.open
-    pieces = Segments(partition.pieces, len(scores))
+    pieces, domain = Segments(partition.pieces, len(scores)), row.mirror.domain
+    if type(row.mirror) is Euclidean and bounds is UNBOUNDED:
+        return _pool_linearly(scores, inverse_weights, partition.masses, pieces)
+    lower, upper = (
+        float(np.clip(b, *domain)) if isinstance(b, float) else b.clip(*domain)
+        for b in bounds
+    )
     problem = Pool(
         jnp.where(open_, scores, -jnp.inf),
         inverse_weights,
         row.mirror,
         open_,
-        *within_domain(*bounds, row.mirror, scores),
+        lower,
+        upper,
         pieces.sum(jnp.where(open_, partition.masses, 0)),
         pieces,
     )
@@ -124,5 +135,29 @@ def pool(row: Row, partition: Partition, bounds: tuple[Any, Any]) -> Pooled:
         beyond = pieces.spread(sign * spare <= 0)
         x = jnp.where(beyond, bound + pieces.spread(spare / jnp.maximum(size, 1)), x)
         level = where_tree(beyond, Level(sign * far, 0 * far), level)
-    x = jnp.where(pieces.spread(size == 1), pieces.spread(total), x)
+    alone = pieces.spread(size == 1)
+    x = jnp.where(alone, pieces.spread(total), x)
+    own = Level.of(scores, -jnp.clip(problem.offset_of(x), -far, far))
+    level = where_tree(alone, own, level)
     return Pooled(x, level, full, empty)
+
+
+def _pool_linearly(
+    scores: Array, inverse_weights: Array | None, masses: Array, pieces: Segments
+) -> Pooled:
+    """Under the Euclidean map with no bounds, Newton's method needs no search."""
+    rates = jnp.ones_like(scores) if inverse_weights is None else inverse_weights
+    shares = rates / pieces.spread(pieces.sum(rates))
+    # The weighted mean of the scores is near the level. Each step removes its rounding.
+    level = Level(pieces.spread(pieces.sum(shares * scores)), jnp.zeros_like(scores))
+    for _ in range(2):
+        x = rates * level.below(scores)
+        excess = shares * pieces.spread(pieces.sum(x - masses))
+        level = level.raised(excess / rates)
+    nowhere = jnp.zeros(len(x), bool)
+    return Pooled(x - excess, level, nowhere, nowhere)
+
+
+def for_balance(row: Row, bounds: tuple[Array, Array]) -> tuple[Any, Any]:
+    """Bounds that cannot bind, unless the map splits blocks evenly without them."""
+    return UNBOUNDED if type(row.mirror) is Euclidean else bounds
