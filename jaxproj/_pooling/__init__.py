@@ -16,6 +16,7 @@ from .._core.mirrors import KL, Euclidean, Mirror
 from .._xla.batching import by_platform
 from .._xla.indexing import iota, take, unsort
 from .halves import Masses, fit_by_halves
+from .pairs import fit_by_pairs
 from .stack import MeanPool, SoftmaxPool, WeightedPool, merge_runs
 
 # Each size of chunk is a loop to trace and compile. A CPU gains by a third one, as its
@@ -23,7 +24,7 @@ from .stack import MeanPool, SoftmaxPool, WeightedPool, merge_runs
 FEW_CHUNKS, MANY_CHUNKS = (2, 64), (2, 8, 32)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="by_pairs")
 def fit_chain(
     theta: Array,
     vertex: Array,
@@ -32,6 +33,7 @@ def fit_chain(
     mirror: Mirror,
     *,
     inverse_weights: Array | None = None,
+    by_pairs: bool = False,
 ) -> tuple[Array, Array, Array]:
     """Solves the problem above.
 
@@ -42,6 +44,7 @@ def fit_chain(
         forced: (n,) the positions that must open a run. The first is one.
         mirror: The potential φ. Its arrays are by element.
         inverse_weights: (n,) by element. It makes x = to_primal(inverse_weights · (θ − γ)).
+        by_pairs: Whether an accelerator is to use `fit_by_pairs`.
 
     Returns:
         By element: x, and the first position and the size of the element's run.
@@ -53,7 +56,8 @@ def fit_chain(
     pool = pools.get(type(mirror))
     if pool is None:  # Without a closed form, merging one by one is quadratic.
         return _by_halves(MANY_CHUNKS, mirror, *arguments)
-    parallel = functools.partial(_by_halves, FEW_CHUNKS, mirror)
+    halves = functools.partial(_by_halves, FEW_CHUNKS, mirror)
+    parallel: Any = fit_by_pairs if by_pairs else halves
     return by_platform(*arguments, serial=merge_runs(pool), parallel=parallel)
 
 

@@ -76,9 +76,9 @@ def _earlier(a: Array, b: Array) -> Array:
     return a
 
 
-def first_positions(starts: Array) -> Array:
+def first_positions(starts: Array, unrolled: bool = False) -> Array:
     """For each position, the first position of its run."""
-    return scan_runs(_earlier, iota(len(starts)), starts)
+    return scan_runs(_earlier, iota(len(starts)), starts, unrolled=unrolled)
 
 
 class Wide(NamedTuple):

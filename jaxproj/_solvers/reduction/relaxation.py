@@ -34,6 +34,7 @@ def relax(
     forced: Array,
     slack: Array | float = 0.0,
     weights: Array | None = None,
+    by_pairs: bool = False,
 ) -> Relaxed:
     """T5: the nearest point to θ for the best chain that follows `order`.
 
@@ -47,15 +48,15 @@ def relax(
         slack: By how much the set before each position may be violated and still not
             join the chain. It stops rounding from opening and closing blocks.
         weights: (n,) of the squares.
+        by_pairs: As for `fit_chain`.
     """
     before = jnp.where(forced, jnp.zeros_like(theta), slack)
     loosened = take(vertex, order) + (jnp.roll(before, -1) - before)
     levels, inverse_weights = (
         (theta, None) if weights is None else (weights * theta, 1 / weights)
     )
-    fit = fit_chain(
-        levels, loosened, order, forced, Euclidean(), inverse_weights=inverse_weights
-    )
+    options = {"inverse_weights": inverse_weights, "by_pairs": by_pairs}
+    fit = fit_chain(levels, loosened, order, forced, Euclidean(), **options)
     return Relaxed(*fit[:2])
 
 
