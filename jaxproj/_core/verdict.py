@@ -103,6 +103,19 @@ def default_tolerance(dtype: np.dtype) -> float:
     return 4e-9 if dtype == np.float64 else 40 * float(jnp.finfo(dtype).eps)
 
 
+def linear_tolerance(dtype: np.dtype) -> float:
+    """By what factor an iterative linear solve must shrink its residual.
+
+    It leaves room for the worst conditioning at which the dtype can keep the promise.
+    """
+    return 1e-11 if dtype == np.float64 else 1e-5
+
+
+# A curvature this far below that of the single elements counts as none. The promise of
+# `minimize` covers eight decades, and rounding leaves a flat direction about thirteen.
+FLAT_CURVATURE = 1e-10
+
+
 def rounding(size: Array) -> Array:
     """A bound on the error of one operation on numbers of this size, in their dtype."""
     return jnp.finfo(size.dtype).eps * abs(size)

@@ -18,21 +18,19 @@ from ..._core.checks import (
     check_positive,
     working_dtype,
 )
-from ..._core.face import Face
 from ..._core.mirrors import KL, Euclidean, Mirror
 from ..._core.solution import Solution, Status
-from ..._core.verdict import default_tolerance, first_fault
+from ..._core.verdict import default_tolerance
 from ..._functions.base import SetFunction, in_built_in_terms
 from ..._functions.structures import EdgeSum, parts
 from ..._projection.api import check_function, check_mirror, solve
 from ..._solvers.base import Solver
+from ..._solvers.direct.pav import is_direct
 from ..._solvers.frank_wolfe.adaptive import AdaptiveAFW
 from ..._solvers.reduction.euclidean_solver import check_tolerance
 from ..._xla.control import nan_where, vary
 from .derivative import with_derivative, without_derivative
-from .first_order import descend
-from .frank_wolfe import connected
-from .newton import newton
+from .search import search
 from .task import Task
 
 _METHODS = ("afw", "projected_gradient", "mirror_descent", "fista", "newton")
@@ -103,8 +101,7 @@ def minimize(
     """
     check_function(f)
     if method is None:
-        has_edges = parts(in_built_in_terms(f), EdgeSum)
-        method = "fista" if has_edges and strong_convexity is None else "afw"
+        method = _default_method(in_built_in_terms(f), strong_convexity)
     check_choice("method", method, _METHODS)
     check_tolerance("tol", tol)
     if not callable(fn):
@@ -140,6 +137,12 @@ def minimize(
     return _minimize(task, guess, dual=x0 is None)
 
 
+def _default_method(f: SetFunction, strong_convexity: Any) -> str:
+    if is_direct(f):
+        return "newton"
+    return "fista" if parts(f, EdgeSum) and strong_convexity is None else "afw"
+
+
 @functools.partial(jax.jit, static_argnames="dual")
 def _minimize(task: Task, guess: Array, dual: bool) -> Solution:
     task = cast_floats(
@@ -147,30 +150,7 @@ def _minimize(task: Task, guess: Array, dual: bool) -> Solution:
     )
     # In `shard_map`, the gradient at a point that all devices share is their sum.
     guess = vary(guess, like=lambda: (task.fn(guess), task))
-    end, face = without_derivative(lambda: _search(task, guess, dual))
-    x = with_derivative(task, end.x, face, end.status != int(Status.OK))
-    invalid = end.status == int(Status.INVALID_INPUT)
-    return dataclasses.replace(end, x=nan_where(invalid, x))
-
-
-def _search(task: Task, guess: Array, dual: bool) -> tuple[Solution, Face]:
-    """The solution, and the face along which it can move."""
-    start = solve(guess, task.f, mirror=task.mirror, dual=dual, solver=task.solver)
-    if task.method == "newton":
-        end, step_size = newton(task, start), None
-    else:
-        end, step_size = descend(task, start)
-    end = connected(task, end) if task.method == "afw" else end
-    face = end.face
-    if step_size is not None and type(task.mirror) is not Euclidean:
-        # Other mirror maps only approach their boundary, and do not show what binds there.
-        ahead = end.x - step_size * task.gradient(end.x)
-        face = solve(ahead, task.f, solver=task.solver).face
-    status = first_fault(
-        *(
-            (start.status == int(s), s)
-            for s in (Status.INVALID_INPUT, Status.INFEASIBLE)
-        ),
-        (True, end.status),
-    )
-    return dataclasses.replace(end, gap=task.gap(end.x, face), status=status), face
+    solution, end = without_derivative(lambda: search(task, guess, dual))
+    x = with_derivative(task, end, solution.status != int(Status.OK))
+    invalid = solution.status == int(Status.INVALID_INPUT)
+    return dataclasses.replace(solution, x=nan_where(invalid, x))

@@ -1,14 +1,11 @@
 """The step of the "afw" method: a few greedy calls towards a projection."""
 
-import dataclasses
-
 import jax.numpy as jnp
 from jax import Array
 
 from ..._core.solution import Solution, Status
 from ..._core.verdict import default_tolerance, first_fault, promised_accuracy
 from ..._solvers.frank_wolfe.inference import infer_from_iterate
-from ..._solvers.reduction.components import split_by_greedy
 from ..._solvers.reduction.euclidean_solver import State
 from ..._solvers.reduction.face_problem import Problem, opens
 from ..._xla.indexing import take, unsort
@@ -49,13 +46,6 @@ def approach(
     )
     state = State(order, found.state)
     return Solution(x, found.face, error, found.steps, status, state), tier
-
-
-def connected(task: Task, end: Solution) -> Solution:
-    """`end`, with each block of its face split into its connected components."""
-    problem = _problem(task, end.x, end.face.head, end.state.inner.survey.scale)
-    face = split_by_greedy(problem.vertex, end.face, problem.scale)
-    return dataclasses.replace(end, face=face)
 
 
 def _problem(task: Task, theta: Array, tier: Array, scale: Array) -> Problem:

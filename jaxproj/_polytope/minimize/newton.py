@@ -1,65 +1,195 @@
-"""Projected Newton."""
+"""Newton's method on faces, which finishes every method and measures its error.
 
-import dataclasses
-from typing import NamedTuple
+A small gradient step proves nothing where the curvature is small. The Newton step along
+the face is as long as the error, provided that the face is right, and it is right if the
+levels of the gradient on its blocks are in order. This is an active-set method: a long
+step runs into further constraints, and a short one lets go of those that are out of order.
+"""
 
-import jax
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from ..._core.solution import Solution, Status
-from ..._xla.control import while_loop
-from .first_order import descend
+from ..._core.verdict import allowed_error, default_tolerance, rounding
+from ..._xla.control import where_tree, while_loop
+from ..._xla.indexing import mean_by, size_by, take, unsort
+from ..._xla.runs import changes
+from ..._xla.sorting import argsort
+from .curvature import Metric, Model, blank_model, measure, solve_model
 from .task import Task, size_of
 
-_SHORTEST_STEP = 1e-6
+# Levels that tie are let go in vain. After so many returns to one point, it is the answer.
+_RETURNS = 3
+# Steps that neither meet a constraint nor are shorter than the last, before we give up.
+_PATIENCE = 40
 
 
-class _Iterate(NamedTuple):
-    at: Solution
-    reach: Array  # The largest |x| so far.
+class Polished(NamedTuple):
+    """The state of the method."""
+
+    x: Array
+    gradient: Array
+    last: Solution  # A projection on the current face, near x.
+    theta: Array  # The point that it is the projection of.
+    model: Model
+    head: Array  # The blocks along which x is uncertain.
+    length: Array  # Of the last Newton step.
+    rest: Array  # The last point that was the minimiser on its face.
+    returns: Array  # How often in a row it was.
+    stalls: Array
     trips: Array
+    products: Array  # With the Hessian.
+    steps: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.returns >= _RETURNS
 
 
-def newton(task: Task, start: Solution) -> Solution:
-    """Projects in the Hessian's metric, by minimising the second-order model."""
-
-    def step(it: _Iterate) -> _Iterate:
-        at = it.at
-        gradient, hessian_times = jax.linearize(task.gradient, at.x)
-
-        def model(x: Array) -> Array:
-            return ((gradient + hessian_times(x - at.x) / 2) * (x - at.x)).sum()
-
-        inner = dataclasses.replace(task, fn=model, method="fista", smoothness=None)
-        goal, _ = descend(inner, at)
-        move, size = goal.x - at.x, size_of(goal.x, it.reach)
-        near = abs(move).max() <= task.tol**0.75 * size
-        share = _backtrack(task, at.x, gradient, move, near)
-        going = (goal.status == int(Status.OK)) & ~near
-        status = jnp.where(going, int(Status.MAX_STEPS), goal.status)
-        moved = dataclasses.replace(goal, x=at.x + share * move, status=status)
-        reach = jnp.maximum(it.reach, abs(moved.x).max())
-        return _Iterate(moved, reach, jnp.where(going, it.trips + 1, task.max_steps))
-
-    begin = _Iterate(start, abs(start.x).max(), jnp.int32(0))
-    return while_loop(lambda it: it.trips < task.max_steps, step, begin).at
+def unpolished(x: Array, last: Solution) -> Polished:
+    """The state at a point that `last` has found."""
+    zero, far = jnp.int32(0), jnp.array(jnp.inf, x.dtype)
+    return Polished(x, x, last, x, blank_model(x), last.face.head, far, x, *[zero] * 5)
 
 
-def _backtrack(
-    task: Task, x: Array, gradient: Array, move: Array, near: Array
-) -> Array:
-    """The share of `move`, a power of a half, that keeps enough of its promise.
+def polish(task: Task, start: Polished, reach: Array, budget: Array) -> Polished:
+    """Takes at most `budget` long steps. `reach` is the largest |x| so far."""
+    n = task.f.n
 
-    A move that is `near` to nothing is taken whole.
+    def unfinished(it: Polished) -> Array:
+        # One solve can take thousands of products, so they have a limit of their own.
+        hopeful = (it.stalls < _PATIENCE + n // 8) & (it.products < 100_000 + 100 * n)
+        return ~it.converged & hopeful & (it.trips <= budget)
+
+    start = start._replace(gradient=task.slope(start.x))
+    return while_loop(unfinished, lambda it: _step(task, it, reach, budget), start)
+
+
+def _step(task: Task, it: Polished, reach: Array, budget: Array) -> Polished:
+    size, head = size_of(it.x, reach), it.last.face.head
+    allowed, model = (
+        allowed_error(size, task.tol),
+        measure(task, it.x, it.gradient, size),
+    )
+    metric, hessian = Metric.on(head, model.weights), task.hessian(it.x)
+    shift = mean_by(it.last.x - it.x, head)
+    slide = solve_model(task, model, metric, -it.gradient - hessian(shift))
+    move, force = shift + slide.x, metric.along(it.gradient)
+    length = abs(move).max()
+
+    # If rounding explains the slope of a long step, no better point can be told from x.
+    doubt = abs((model.errors * move[None]).sum(axis=1)).max()
+    short = length <= allowed / 4
+    resting = short | (-(force * move).sum() <= doubt)
+    ranks = _ranks(metric, model, it.gradient + hessian(move), resting)
+    move = jnp.where(resting & ~short, 0, move)
+    trial = _search(task, it, metric, move, ranks, size, resting)
+
+    point, face = trial.found.x, trial.found.face
+    solved = (trial.found.status == int(Status.OK)) | (trial.found.gap <= allowed / 2)
+    stays = solved & (abs(point - it.x - move).max() <= trial.spacing / 4)
+    taken = solved & jnp.where(resting, stays & trial.descends, trial.accepted)
+    taken &= resting | (it.trips < budget)
+    again = abs(it.x + move - it.rest).max() <= allowed
+    returns = jnp.where(stays, _RETURNS, jnp.where(again, it.returns + 1, 1))
+    gains = taken & ((length < 0.9 * it.length) | (_count(face.head) > _count(head)))
+    x, gradient = where_tree(taken, (point, trial.gradient), (it.x, it.gradient))
+    return Polished(
+        x,
+        gradient,
+        trial.found,
+        trial.theta,
+        model,
+        head=jnp.where(stays, head, face.head),
+        length=jnp.where(resting & ~slide.converged, size, length),
+        rest=jnp.where(resting, it.x + move, it.rest),
+        returns=jnp.where(resting & solved, returns, it.returns),
+        stalls=it.stalls + (~gains).astype(jnp.int32),
+        trips=it.trips + (~resting).astype(jnp.int32),
+        products=it.products + slide.trips,
+        steps=it.steps + trial.steps,
+    )
+
+
+def _count(head: Array) -> Array:
+    return jnp.zeros_like(head).at[head].set(1).sum()
+
+
+def _ranks(metric: Metric, model: Model, gradient: Array, resting: Array) -> Array:
+    """Each block's place in the chain, or if x is `resting` in the order of the levels.
+
+    Ranks show a level that is out of order however small its multiplier is beside the
+    others. Levels that rounding cannot tell apart count as out of order.
     """
-    promised, value = (gradient * move).sum(), task.fn(x)
+    head, levels = metric.head, metric.level(gradient)
+    margins = metric.level(abs(model.errors).max(axis=0) + rounding(model.gradient))
+    order = argsort(-levels)
+    levels, margins = take(levels, order), take(margins, order)
+    apart = levels - jnp.roll(levels, 1) > margins + jnp.roll(margins, 1)
+    ties = unsort(jnp.cumsum(apart, dtype=jnp.int32), order)
+    order = argsort(*where_tree(resting, (ties, -head), (head, head)))
+    ranks = unsort(jnp.cumsum(changes(take(head, order)), dtype=jnp.int32), order)
+    # The largest block stays at 0, where the ranks cost it no digits.
+    return (ranks - ranks[jnp.argmax(size_by(head, jnp.int32))]).astype(levels.dtype)
 
-    def overshoots(share: Array) -> Array:
-        trial = x + share * move
+
+class _Trial(NamedTuple):
+    share: Array  # Of the move, for the next trial.
+    found: Solution
+    theta: Array
+    gradient: Array
+    spacing: Array
+    steps: Array
+    descends: Any = False
+    accepted: Any = False
+    done: Any = False
+
+
+def _search(
+    task: Task,
+    it: Polished,
+    metric: Metric,
+    move: Array,
+    ranks: Array,
+    size: Array,
+    resting: Array,
+) -> _Trial:
+    """Projects `x + share * move` onto the face that `ranks` favour, until fn falls."""
+    length, force = abs(move).max(), metric.along(it.gradient)
+    # No solver is sure to see a constraint that is broken or pressed by less than these.
+    visible = 2 * max(default_tolerance(size.dtype), task.solver_tol) * size
+    pressure = 2 * allowed_error(size, task.solver_tol)
+
+    def attempt(last: _Trial) -> _Trial:
+        aim = it.x + last.share * move
+        spacing = jnp.maximum(2 * last.share * length, pressure)
+        theta = aim - spacing * ranks
+        found = task.project(theta, last.found.state)
+        gradient = task.slope(found.x)
         # Slopes still tell when values have stopped telling.
-        falls = (task.gradient(trial) * move).sum() <= abs(promised) / 4
-        enough = task.fn(trial) <= value + share * promised / 4
-        return ~(near | falls | enough) & (share > _SHORTEST_STEP)
+        mean_force, detour = metric.along(gradient) + force / 2, found.x - aim
+        descends = (mean_force * (found.x - it.x)).sum() < 0
+        # A detour of mere rounding can cost stiff elements more than soft ones gain.
+        follows = (abs(detour).max() <= 4 * visible) & (
+            (mean_force * move).sum() <= 2 * abs(force * detour).sum()
+        )
+        tiny = abs(found.x - it.x).max() <= visible
+        accepted = (descends | follows | tiny) & jnp.isfinite(gradient).all()
+        done = resting | accepted | ~(last.share * length > visible / 8)
 
-    return while_loop(overshoots, lambda share: share / 2, jnp.ones_like(promised))
+        # Go just past the first constraint that was met, or else half as far.
+        excess, rate = (mean_by(v, found.face.head) for v in (-detour, move))
+        met = (excess * rate > 0) & (abs(excess) > 2 * visible)
+        back = jnp.where(met, (abs(excess) - visible) / abs(rate), 0)
+        back = jnp.where(back < last.share, back, 0).max()
+        share = last.share - jnp.where(back > 0, back, last.share / 2)
+        steps = last.steps + found.steps
+        return _Trial(
+            share, found, theta, gradient, spacing, steps, descends, accepted, done
+        )
+
+    share, no = jnp.minimum(1, 4 * size / length), jnp.array(False)
+    start = _Trial(share, it.last, it.x, force, size, jnp.int32(0), no, no, no)
+    return while_loop(lambda trial: ~trial.done, attempt, start)

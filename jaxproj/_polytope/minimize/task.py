@@ -11,7 +11,11 @@ from jax import Array
 from ..._core.face import Face
 from ..._core.mirrors import Mirror
 from ..._core.pytree import Pytree
+from ..._core.solution import Solution
+from ..._core.verdict import noise, rounding
 from ..._functions.base import SetFunction
+from ..._projection.api import solve
+from ..._xla.control import vary
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,21 +32,48 @@ class Task(Pytree):
     smoothness: Any
     strong_convexity: Any
 
+    @property
+    def solver_tol(self) -> float:
+        """The tolerance that the user has given the solver, or 0."""
+        return getattr(self.solver, "tol", None) or 0.0
+
+    def slope(self, x: Array) -> Array:
+        """The gradient of `fn`. An accelerator's usual matmul would leave it 3 digits."""
+        with jax.default_matmul_precision("highest"):
+            return jax.grad(self.fn)(x)
+
     def gradient(self, x: Array) -> Array:
         """Less any common offset, which B(f) cannot see and which would cost precision."""
-        gradient = jax.grad(self.fn)(x)
+        gradient = self.slope(x)
         return gradient - _offset(gradient)
+
+    def hessian(self, x: Array) -> Callable[[Array], Array]:
+        """The product with the Hessian, but 0 where that is infinite, as on a boundary."""
+        with jax.default_matmul_precision("highest"):
+            pull_back = jax.vjp(self.slope, x)[1]  # It also serves a `custom_vjp`.
+
+        def times(v: Array) -> Array:
+            with jax.default_matmul_precision("highest"):
+                (image,) = pull_back(vary(v, like=lambda: x))
+            return jnp.where(jnp.isfinite(image), image, 0)
+
+        return times
+
+    def project(self, theta: Array, state: Any) -> Solution:
+        """The Euclidean projection."""
+        options: Any = {"solver": self.solver, "state": state, "autodiff": "forward"}
+        return solve(theta, self.f, dual=True, **options)
 
     def gap(self, x: Array, face: Face) -> Array:
         """The Frank-Wolfe gap and its rounding, which bound the excess of `fn` at x."""
-        whole = jax.grad(self.fn)(x)
+        whole = self.slope(x)
         gradient = whole - _offset(whole)
         furthest = self.f._extension(-gradient)
         terms = (
             abs(whole) * (abs(x) + abs(self.f._masses(face)).astype(x.dtype))
         ).sum()
-        rounding = 4 * jnp.finfo(x.dtype).eps * (terms + abs(furthest))
-        gap = jnp.maximum((gradient * x).sum() + furthest, 0) + rounding
+        gap = jnp.maximum((gradient * x).sum() + furthest, 0)
+        gap += noise(terms + abs(furthest))
         return jnp.where(jnp.isnan(gap), jnp.inf, gap)
 
     def vertex(self, gradient: Array) -> Array:
@@ -52,7 +83,12 @@ class Task(Pytree):
 
 def size_of(x: Array, reach: Array) -> Array:
     """What tolerances are relative to: x, unless it has shrunk from `reach` to rounding."""
-    return jnp.maximum(abs(x).max(), jnp.finfo(x.dtype).eps * reach)
+    return or_one(jnp.maximum(abs(x).max(), rounding(reach)))
+
+
+def or_one(value: Array) -> Array:
+    """`value`, or 1 in place of 0."""
+    return jnp.where(value > 0, value, 1)
 
 
 def _offset(gradient: Array) -> Array:

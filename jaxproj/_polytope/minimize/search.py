@@ -1,0 +1,85 @@
+"""The search of `minimize`: first-order steps, Newton's method, and then the verdict."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._core.mirrors import Euclidean
+from ..._core.solution import Solution, Status
+from ..._core.verdict import Fault, allowed_error, first_fault, judge
+from ..._projection.api import init_state, solve
+from ..._xla.control import while_loop
+from .curvature import Metric, uncertainty
+from .first_order import Iterate, begin, descend, is_steep
+from .newton import Polished, polish, unpolished
+from .task import Task, size_of
+
+# First-order steps before Newton's method has its first try, unless they settle sooner.
+_STEPS_BEFORE_NEWTON = {"newton": 32}
+_USUAL_STEPS = 1024
+
+
+class _Round(NamedTuple):
+    descent: Iterate
+    end: Polished
+    converged: Array
+    again: Array
+
+
+def search(task: Task, guess: Array, dual: bool) -> tuple[Solution, Polished]:
+    """The solution, and what its derivative needs."""
+    start = solve(guess, task.f, mirror=task.mirror, dual=dual, solver=task.solver)
+    first = _STEPS_BEFORE_NEWTON.get(task.method, _USUAL_STEPS)
+
+    def handed_over(it: Iterate) -> Polished:
+        last = it.last
+        if type(task.mirror) is not Euclidean:
+            cold = init_state(it.x, task.f, solver=task.solver)
+            last = dataclasses.replace(last, state=cold)
+        return unpolished(it.x, last)
+
+    def one_round(last: _Round) -> _Round:
+        """If Newton's method fails, the first-order one goes on for longer."""
+        most = min(task.max_steps, 2**27)
+        it = descend(task, last.descent, jnp.clip(8 * last.descent.trips, first, most))
+        budget = jnp.where(it.is_broken | _is_lost(task, it), -1, most - it.trips)
+        end = polish(task, handed_over(it), it.reach, budget)
+        # Near a pole of the Hessian, as of x log x at 0, a step is short but the way long.
+        converged = end.converged & ~is_steep(
+            task, end.x, task.gradient(end.x), it.force
+        )
+        return _Round(it, end, converged, ~converged & ~it.is_calm & (budget > 0))
+
+    it = begin(task, start)
+    blank = _Round(it, handed_over(it), jnp.array(False), jnp.array(True))
+    it, end, converged, _ = while_loop(lambda r: r.again, one_round, blank)
+
+    size = size_of(end.x, it.reach)
+    metric = Metric.on(end.head, end.model.weights)
+    rounding, flat = uncertainty(task, end.model, metric, size)
+    # Where fn is flat, any minimiser will do. The estimates are doubled to be safe.
+    error, rounding = (jnp.where(flat, 0, 2 * e) for e in (end.length, rounding))
+    fault = judge(error, rounding, size, converged, task.tol)
+    exhausted = ~converged & (it.trips + end.trips >= task.max_steps)
+    status = first_fault(
+        *(
+            (start.status == int(s), s)
+            for s in (Status.INVALID_INPUT, Status.INFEASIBLE)
+        ),
+        (it.is_broken, Status.INVALID_INPUT),
+        (_is_lost(task, it), Status.IMPRECISE),
+        (exhausted, Status.MAX_STEPS),
+        (fault != int(Fault.NONE), Status.IMPRECISE),
+    )
+    face, steps = end.last.face, it.steps + end.steps
+    return Solution(
+        end.x, face, task.gap(end.x, face), steps, status, it.last.state
+    ), end
+
+
+def _is_lost(task: Task, it: Iterate) -> Array:
+    """Whether the projections themselves are too coarse."""
+    coarse = ~(it.last.gap <= allowed_error(it.reach, task.tol))
+    return (it.last.status == int(Status.IMPRECISE)) & coarse
