@@ -14,6 +14,7 @@ from .._core.face import Face
 from .._core.offsets import nearest_to_zero, without_offset
 from .._core.pytree import Pytree
 from .._core.solution import Status
+from .._core.verdict import allowed_error
 from .._functions.base import SetFunction
 from .._polytope.minimize import minimize
 from .._projection.api import check_function
@@ -133,7 +134,10 @@ class Game(Pytree):
             return lax.map(loss, iota(self.rounds)).mean()
 
         best = minimize(mean_loss, f, method="fista", x0=lax.stop_gradient(guess))
-        return jnp.where(best.status == int(Status.OK), best.x, jnp.nan)
+        # Regret needs only the value, which the gap can vouch for where x is in doubt.
+        size = abs(lax.map(mean_loss, jnp.stack([guess, best.x]))).max()
+        known = (best.status == int(Status.OK)) | (best.gap <= allowed_error(size))
+        return jnp.where(known, best.x, jnp.nan)
 
 
 def centred(gradient: Array) -> Array:
