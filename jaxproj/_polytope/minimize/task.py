@@ -50,11 +50,15 @@ class Task(Pytree):
     def hessian(self, x: Array) -> Callable[[Array], Array]:
         """The product with the Hessian, but 0 where that is infinite, as on a boundary."""
         with jax.default_matmul_precision("highest"):
-            pull_back = jax.vjp(self.slope, x)[1]  # It also serves a `custom_vjp`.
+            try:  # A `custom_vjp` has only reverse mode, and a loop only forward mode.
+                product = jax.vjp(self.slope, x)[1]
+                jax.eval_shape(product, x)
+            except ValueError:
+                product = jax.linearize(lambda x: (self.slope(x),), x)[1]
 
         def times(v: Array) -> Array:
             with jax.default_matmul_precision("highest"):
-                (image,) = pull_back(vary(v, like=lambda: x))
+                (image,) = product(vary(v, like=lambda: x))
             return jnp.where(jnp.isfinite(image), image, 0)
 
         return times
