@@ -43,10 +43,17 @@ def _long_sum(values: Array, labels: Array, count: int) -> Array:
         with jax.enable_x64(True):
             return sum_by(values.astype(jnp.float64), labels, count).astype(jnp.float32)
 
-    def about_the_mean(values: Array, labels: Array) -> Array:
-        size = jnp.maximum(sum_by(jnp.ones_like(values), labels, count), 1)
-        rough = sum_by(values, labels, count)
-        mean = jnp.where(jnp.isfinite(rough), rough / size, 0)
-        return mean * size + sum_by(values - take(mean, labels), labels, count)
+    def in_exact_parts(values: Array, labels: Array) -> Array:
+        # Multiples of one power of two add up exactly, in any order, while the sum has
+        # fewer than 24 bits. Two such parts leave a rest whose rounding does not show.
+        total, info = jnp.zeros(count, values.dtype), jnp.finfo(values.dtype)
+        for _ in range(2):
+            size = sum_by(abs(values), labels, count)
+            unit = jnp.ldexp(jnp.full_like(size, 2 * info.eps), jnp.frexp(size)[1])
+            unit = take(jnp.maximum(unit, info.tiny), labels)
+            usable = take(jnp.isfinite(size), labels)
+            part = jnp.round(jnp.where(usable, values, 0) / unit) * unit
+            total, values = total + sum_by(part, labels, count), values - part
+        return total + sum_by(values, labels, count)
 
-    return by_platform(values, labels, serial=in_float64, parallel=about_the_mean)
+    return by_platform(values, labels, serial=in_float64, parallel=in_exact_parts)
