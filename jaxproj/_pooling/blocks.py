@@ -127,6 +127,8 @@ class Pool(NamedTuple):
             opposite = jnp.where(search.overshot(trial), last, opposite)
             share = jnp.clip(distance / (distance + opposite), 0.1, 0.9)
             after = search.after(trial, unit, share)
+            if jnp.ndim(self.upper):
+                after = _across_flats(self, after, trial, x, excess)
             if total.ndim:  # A block whose bounds leave it no choice has ended already.
                 after = after._replace(move=jnp.where(search.move == 0, 0, after.move))
             return after, distance, opposite
@@ -143,6 +145,25 @@ class Pool(NamedTuple):
             x = jnp.where(full, self.upper, jnp.where(empty, self.lower, x))
         x = jnp.where(spread(spares <= 0), self.upper, x)
         return jnp.where(spread(needs <= 0), self.lower, x), end.level
+
+
+def _across_flats(
+    pool: Pool, search: Search, trial: Trial, x: Array, excess: Array
+) -> Search:
+    """Where the mass is flat, aims at the nearest element that could take up the excess.
+
+    Between narrow bounds the mass is a staircase, and bisection would have to find a step.
+    """
+    wanted = x - pool.blocks.spread(excess)
+    able = (wanted >= pool.lower) & (wanted <= pool.upper)
+    level = jax.tree.map(pool.blocks.spread, search.level)
+    away = abs(level.below(pool.scores) - pool.offset_of(wanted))
+    away = -pool.blocks.max(jnp.where(able, -away, -jnp.inf), -jnp.inf)
+    flat = abs(trial.surplus) >= trial.slope * search.room
+    leaps = flat & (away > 0) & (away < search.room)
+    return search._replace(
+        move=jnp.where(leaps, jnp.sign(search.move) * away, search.move)
+    )
 
 
 def _finite_or(value: Any, other: Any) -> Array:
@@ -204,6 +225,8 @@ def _first_search(pool: Pool, needs: Array, spares: Array) -> Search:
         high = Level.of(top, -offsets)
         first = jnp.minimum(pool.offset_of(ample) - offsets, 0.9 * room)
     else:
+        # An element whose share has underflowed would stretch the bracket to infinity.
+        movable &= jnp.isfinite(offsets)
 
         def greatest(values: Array) -> Array:
             return pool.blocks.max(jnp.where(movable, values, -far), -far)
