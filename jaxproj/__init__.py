@@ -21,6 +21,7 @@ from ._functions.forests import Forests
 from ._functions.log_det import LogDet
 from ._functions.matroids import LinearMatroid, PartitionMatroid
 from ._functions.modular import ConcaveOverModular, Modular
+from ._functions.nested_limits import NestedLimits
 from ._functions.oracle import Oracle
 from ._functions.submodularity import check_submodular
 from ._layers.fenchel_young import fenchel_young_loss
@@ -61,6 +62,7 @@ __all__ = [
     "Logistic",
     "Mirror",
     "Modular",
+    "NestedLimits",
     "Oracle",
     "PAV",
     "PartitionMatroid",

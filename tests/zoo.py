@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
+import scipy.optimize
 import scipy.sparse
 
 import jaxproj as jp
@@ -97,6 +98,17 @@ def _sparse(values):
 def _sparse_facility(values):
     f = jp.FacilityLocation(scipy.sparse.csr_array(INCIDENCE * 1.0))
     return jax.tree.map(lambda a: values if a is f.similarity else a, f)
+
+
+def _nested_limits(p):
+    groups = [(GROUPS, p[2:5], p[5:8]), (np.where(GROUPS < 2, 0, -1), None, p[8])]
+    return jp.NestedLimits(p[0], p[1], p[9], groups=groups)
+
+
+def _most_within_limits(p, s):
+    members = np.vstack([np.c_[:3] == GROUPS, GROUPS < 2, np.ones(N)])
+    sums = (members, np.r_[p[2:5], -np.inf, p[9]], np.r_[p[5:8], p[8], p[9]])
+    return -scipy.optimize.milp(-1.0 * s, bounds=p[:2], constraints=sums).fun
 
 
 def _saturating(mask, weights):
@@ -198,15 +210,29 @@ FAMILIES = {
         ),
         _uniform(N + 2) / 3,
     ),
+    "nested": Family(
+        _nested_limits,
+        _most_within_limits,
+        np.array([0.06, 0.53, 0.31, 0.23, 0.47, 0.83, 0.71, 0.64, 1.37, 1.9]),
+    ),
 }
 
-DIRECT = ("simplex", "top_k", "permutahedron", "truncated", "cardinality", "partition")
+DIRECT = (
+    "simplex",
+    "top_k",
+    "permutahedron",
+    "truncated",
+    "cardinality",
+    "partition",
+    "nested",
+)
 
 # One function for each route through the solvers.
 ROUTES = {
     "threshold": (FAMILIES["simplex"], None),
     "pav": (FAMILIES["top_k"], None),
     "groups": (FAMILIES["partition"], None),
+    "nested": (FAMILIES["nested"], None),
     "shifted": (FAMILIES["shifted"], None),
     "flow": (FAMILIES["sum"], None),
     "frank_wolfe": (FAMILIES["coverage"], jp.AdaptiveAFW()),

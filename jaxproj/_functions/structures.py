@@ -13,6 +13,7 @@ from .._core.checks import Values, default_float
 from .._xla.indexing import take, unsort
 from .._xla.sorting import argsort
 from .base import SetFunction, all_integers, summands
+from .laminar import Limits
 
 S = TypeVar("S", bound=SetFunction)
 
@@ -67,6 +68,13 @@ class Boxed(SetFunction):
     """B(f) is a slice of a box."""
 
     def _box(self) -> Box:
+        raise NotImplementedError
+
+
+class Laminar(SetFunction):
+    """B(f) is a slice of a box, with limits on the sums of nested groups."""
+
+    def _limits(self) -> Limits:
         raise NotImplementedError
 
 
@@ -151,3 +159,12 @@ def shifts(f: SetFunction) -> list[Array]:
 def unshifted(f: SetFunction) -> list[tuple[Array | float, SetFunction]]:
     """The other summands, as (factor, function)."""
     return [(c, g) for c, g in summands(f) if not has_structure(g, Additive)]
+
+
+def limits_of(f: SetFunction) -> Limits:
+    """The polytope of one `Laminar` function, which may be scaled and shifted."""
+    ((factor, g),) = parts(f, Laminar)
+    limits = g._limits() if isinstance(factor, float) else g._limits().scaled(factor)
+    for shift in shifts(f):
+        limits = limits.shifted(shift)
+    return limits

@@ -1,0 +1,200 @@
+"""A simplex with bounds on each element, and on the sums of nested groups."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.checks import Values, as_floats, as_indices, is_concrete, working_dtype
+from .._core.verdict import noise
+from .._xla.control import nan_where
+from .._xla.indexing import take
+from .base import Requirements, all_integers
+from .groups import Entry, names_of, nest, read_entry
+from .laminar import Layer, Limits
+from .structures import Laminar
+
+
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class NestedLimits(Laminar):
+    """`BoundedSimplex`, with floors and caps on the sums of groups as well.
+
+    Any two groups must be nested or disjoint, as industries and sectors are. A projection
+    takes time and memory in proportion to n × the depth of the nesting, under any mirror
+    map. All the limits and the total may be traced, and get gradients. If they are
+    integers, and the bounds are 0 and 1, `sample` draws a selection that meets every quota.
+
+    Args:
+        lower: (n,) floors, or one number for all. They may be −inf.
+        upper: (n,) caps, or one number for all. They may be inf.
+        total: The sum of x.
+        groups: Triples `(labels, lower, upper)`, in any order. `labels` has a label for
+            each element, known at trace time: integers or strings, in a list, an array
+            or a pandas column. An element with −1, None or NaN is in no group. A limit
+            is None, one number for all groups, an array indexed by integer labels, or a
+            dict by label, in which a missing label has no limit.
+
+    Raises:
+        ValueError: If two groups cross, or the limits leave no point. If those are
+            traced, a solve has the status `INFEASIBLE` instead.
+
+    Examples:
+        >>> sectors = ["tech", "tech", "energy", "energy"]
+        >>> f = jp.NestedLimits(0, 0.4, groups=[(sectors, {"energy": 0.3}, None)])
+        >>> print(*(f"{x:.2f}" for x in jp.project([0.9, 0.5, 0.1, 0.0], f)))
+        0.40 0.30 0.20 0.10
+    """
+
+    lower: Array
+    upper: Array
+    total: Array
+    # The fields of each `Layer`. The outermost has no entry in `floors` and `caps`.
+    parents: tuple[Array, ...] = dataclasses.field(repr=False)
+    floors: tuple[Array, ...]
+    caps: tuple[Array, ...]
+    # No step in one array alone is sure to leave a feasible point.
+    array_domains = dict.fromkeys(
+        ("lower", "upper", "total", "floors", "caps"), "fixed"
+    )
+
+    def __init__(
+        self,
+        lower: Values,
+        upper: Values,
+        total: Values = 1.0,
+        *,
+        groups: Sequence[tuple[Any, Any, Any]] = (),
+    ) -> None:
+        lower, upper = as_floats("lower", lower), as_floats("upper", upper)
+        total = as_floats("total", total, ())
+        entries = [read_entry(f"groups[{i}]", entry) for i, entry in enumerate(groups)]
+        n = _common_size(lower, upper, entries)
+        parents, nodes = zip(*nest(entries, n), strict=True)
+        with jax.numpy_dtype_promotion("standard"):
+            given = (lower, upper, total, *(a for entry in entries for a in entry[2:]))
+            dtype = working_dtype(jnp.result_type(*given))
+        xp: Any = np if is_concrete(given) else jnp
+
+        def cast(limit: Any) -> Array:
+            return as_floats("limit", xp.asarray(limit).astype(dtype))
+
+        def by_layer(limits: list[Array], none: float) -> tuple[Array, ...]:
+            counts = [*(len(entry.labels) for entry in entries), 1]
+            pairs = zip([*limits, none], counts, strict=True)
+            joined = xp.concatenate([xp.broadcast_to(cast(a), (k,)) for a, k in pairs])
+            return tuple(cast(joined[layer]) for layer in nodes[:-1])
+
+        self._set(n=n, lower=cast(lower), upper=cast(upper), total=cast(total))
+        self._set(parents=tuple(as_indices("labels", a, None) for a in parents))
+        self._set(floors=by_layer([entry.floors for entry in entries], -np.inf))
+        self._set(caps=by_layer([entry.caps for entry in entries], np.inf))
+        super()._validate()
+        self._check_room(lambda depth, node: names_of(entries)[nodes[depth][node]])
+
+    def _limits(self) -> Limits:
+        xp: Any = np if isinstance(self.total, np.ndarray) else jnp
+        labels, layers, total = self.parents[0], [], (xp.reshape(self.total, 1),)
+        for layer in zip(
+            self.parents, self.floors + total, self.caps + total, strict=True
+        ):
+            if layers:
+                labels = layer[0][labels] if xp is np else take(layer[0], labels)
+            layers.append(Layer(labels, *layer))
+        lower, upper = (xp.broadcast_to(a, (self.n,)) for a in (self.lower, self.upper))
+        return Limits(lower, upper, tuple(layers))
+
+    def __call__(self, mask: Values) -> Array:
+        (inside, misread), limits = self._read_mask(mask), self._limits()
+        wrong = limits.is_empty() | (misread is not None and misread.any())
+        return nan_where(wrong, limits.restricted(inside).total)
+
+    def marginals(self, order: Values) -> Array:
+        return _vertex(self, self._as_order(order))
+
+    def is_integral(self) -> Array:
+        limits = (self.lower, self.upper, self.total, *self.floors, *self.caps)
+        return jnp.stack([all_integers(a) for a in limits]).all()
+
+    def _requirements(self) -> Requirements:
+        yield abs(self.total) < np.inf, "`total` must be finite"
+        for floors in (self.lower, *self.floors):
+            yield floors < np.inf, "every lower limit must be below inf, and not NaN"
+        for caps in (self.upper, *self.caps):
+            yield caps > -np.inf, "every upper limit must be above −inf, and not NaN"
+
+    def _validate(self) -> None:
+        super()._validate()
+        self._check_room(lambda depth, node: "a group")
+
+    def _check_room(self, name_of: Any) -> None:
+        """Raises if concrete limits leave no point. `name_of(depth, node)` names a group."""
+        if not is_concrete(self):
+            return
+        limits = jax.tree.map(np.asarray, self)._limits()
+        none = "NestedLimits: there is no feasible point, because"
+        for e in np.flatnonzero(limits.lower > limits.upper):
+            raise ValueError(f"{none} `lower` exceeds `upper` at element {e}.")
+        for depth, (least, most) in enumerate(limits.reaches(np)):
+            _, _, floors, caps = limits.layers[depth]
+            low = floors - noise(floors)
+            for g in np.flatnonzero((low > caps) | (least > caps) | (most < low)):
+                top = depth == len(self.caps)
+                name = "`total`" if top else name_of(depth, g)
+                if low[g] > caps[g]:
+                    cause = f"the floor {floors[g]:g} of {name} is above its cap {caps[g]:g}"
+                    raise ValueError(f"{none} {cause}.")
+                short = bool(most[g] < low[g])
+                limit, reach = (floors[g], most[g]) if short else (caps[g], least[g])
+                kind = "caps" if short else "floors"
+                cause = "be" if top else f"hold at {'least' if short else 'most'}"
+                inner = [name_of(*node) for node in _binding(limits, depth, g, short)]
+                more = f" and {len(inner) - 4} more" * (len(inner) > 4)
+                raise ValueError(
+                    f"{none} {name} must {cause} {limit:g}, but the {kind} within it add "
+                    f"up to {reach:g}. Loosen it, or "
+                    f"`{'upper' if short else 'lower'}`"
+                    + f", or the {kind} of {', '.join(inner[:4])}{more}" * bool(inner)
+                    + "."
+                )
+
+
+@jax.jit  # Its loops would be traced and compiled anew in each call.
+def _vertex(f: NestedLimits, order: Array) -> Array:
+    limits = f._limits()
+    return nan_where(limits.is_empty(), limits.vertex(order))
+
+
+def _binding(
+    limits: Limits, depth: int, node: int, caps: bool
+) -> list[tuple[int, int]]:
+    """The groups whose caps, or floors, set what a node can hold, as (depth, node)."""
+    found, reaches = [], list(limits.reaches(np))
+    within = np.arange(len(limits.layers[depth].caps)) == node
+    for inner in reversed(range(depth)):
+        layer, (least, most) = limits.layers[inner], reaches[inner]
+        within = within[limits.layers[inner + 1].parents]
+        binds = within & (layer.caps < most if caps else layer.floors > least)
+        found += [(inner, g) for g in np.flatnonzero(binds)]
+        within &= ~binds
+    return found
+
+
+def _common_size(lower: Array, upper: Array, entries: list[Entry]) -> int:
+    shapes = {"`lower`": lower.shape, "`upper`": upper.shape}
+    shapes |= {
+        f"the labels of `groups[{i}]`": e.codes.shape for i, e in enumerate(entries)
+    }
+    distinct = set(shapes.values()) - {()}
+    if len(distinct) != 1 or len(min(distinct)) != 1 or min(distinct) == (0,):
+        found = ", ".join(f"{shape} for {name}" for name, shape in shapes.items())
+        raise ValueError(
+            f"The labels and the bounds must have one shape (n,) with n ≥ 1, though bounds "
+            f"may be numbers if something else gives n. Got {found}. For other limits in "
+            "each row, map over both: `jax.vmap(lambda y, u: jp.project(y, "
+            "jp.NestedLimits(lower, u, groups=groups)))(y, upper)`."
+        )
+    return min(distinct)[0]
