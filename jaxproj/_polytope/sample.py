@@ -7,9 +7,11 @@ from jax import Array
 
 from .._core.checks import Values, as_constants
 from .._functions.base import SetFunction, in_built_in_terms
+from .._functions.structures import Laminar, is_one
 from .._projection.api import check_elements, with_hints
 from .._xla.control import nan_where
 from .decompose import decompose_rows, raise_if_refused
+from .sample_nested import sample_nested
 from .sample_swaps import can_swap, sample_by_swaps
 
 
@@ -47,6 +49,8 @@ def _sample(key: Array, x: Array, f: SetFunction) -> Array:
     method = _sample_from_decomposition
     if can_swap(f):
         method = sample_by_swaps
+    if is_one(f, Laminar):
+        method = sample_nested
     return method(key, rows, f, x.dtype).astype(x.dtype)
 
 

@@ -15,6 +15,7 @@ from ..._functions.structures import (
     Additive,
     Boxed,
     Grouped,
+    Laminar,
     Symmetric,
     consists_of,
     is_one,
@@ -29,6 +30,7 @@ from ..._xla.sorting import argsort
 from ..base import Outcome, Row, Solver, misses_domain
 from ..reduction.euclidean_solver import EuclideanSolver
 from ..reduction.face_problem import Found, Problem
+from .nested import solve_nested
 from .threshold import solve_box
 from .tightening import descending, tightened
 
@@ -37,9 +39,9 @@ from .tightening import descending, tightened
 class PAV(Solver):
     """Pool-adjacent-violators: exact, with at most one sort and O(n) memory.
 
-    It takes cardinality-based functions, one partition matroid or one bounded simplex,
-    scaled or shifted by `Modular`. It is what `solver=None` picks for those. A simplex
-    or a top-k needs no sort, only a threshold.
+    It takes cardinality-based functions, one partition matroid, one bounded simplex or
+    one `NestedLimits`, scaled or shifted by `Modular`. It is what `solver=None` picks for
+    those. A simplex or a top-k needs no sort, only a threshold.
 
     Args:
         tol: Ignored, as the method is direct.
@@ -60,6 +62,8 @@ class PAV(Solver):
     def _solve(self, row: Row, state: Any) -> Outcome:
         if is_one(row.f, Boxed):
             return solve_box(row, state)
+        if is_one(row.f, Laminar):
+            return solve_nested(row, state)
         row = row._replace(f=tightened(row))
         if shifts(row.f):
             return _PAVOnFaces()._solve(row, state)
@@ -75,7 +79,7 @@ class PAV(Solver):
 
 def is_direct(f: SetFunction) -> bool:
     """Whether PAV applies."""
-    return is_one(f, Boxed) or _is_sortable(f)
+    return is_one(f, Boxed) or is_one(f, Laminar) or _is_sortable(f)
 
 
 def _is_sortable(f: SetFunction) -> bool:
