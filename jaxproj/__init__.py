@@ -40,7 +40,7 @@ from ._projection.api import init_state, project, solve
 from ._solvers.direct.pav import PAV
 from ._solvers.flow.solver import Flow
 from ._solvers.frank_wolfe.adaptive import AdaptiveAFW
-from ._solvers.frank_wolfe.baseline import AFW
+from ._solvers.frank_wolfe.paper.baseline import AFW
 
 __all__ = [
     "AFW",

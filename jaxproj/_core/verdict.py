@@ -127,3 +127,11 @@ def noise(size: Array) -> Array:
     Each of about eight operations may round by half a unit in the last place.
     """
     return 4 * rounding(size)
+
+
+def least_sine(dtype: np.dtype) -> float:
+    """The angle to a span under which a vector is taken to lie in it.
+
+    Dividing by a smaller one would leave a pseudo-inverse under a quarter of its digits.
+    """
+    return float(jnp.finfo(dtype).eps) ** 0.75

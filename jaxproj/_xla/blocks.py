@@ -26,6 +26,8 @@ _SIDE = 2**_BITS
 # A CPU reads fastest tile by tile, and writes twice as fast with a few at once. Older
 # compilers are slower with a few.
 _WRITTEN_AT_ONCE = 4 if jax.__version_info__ >= (0, 12) else 1
+# An accelerator visits this many tiles of every row at once, so up to n = 512 it has no loop.
+_TILES_ACROSS = 32
 
 
 def zeros(n: int, width: int, dtype: np.dtype) -> Array:
@@ -225,14 +227,19 @@ class Tiled(NamedTuple):
             return while_loop(lambda carry: carry[0] < tiles, step, begin)[2]
 
         def all_rows_at_once(start: T) -> T:
+            across = min(len(matrix) // tiles, _TILES_ACROSS)
+            rows, offsets = jnp.divmod(iota(tiles * across), np.int32(across))
+
             def step(carry: tuple[Array, T]) -> tuple[Array, T]:
                 columns, value = carry
-                return columns + 1, visit(value, at(iota(tiles), columns))
+                return columns + across, visit(
+                    value, at(rows, take(columns, rows) + offsets)
+                )
 
-            def unfinished(carry: tuple[Array, T]) -> Array:
-                return (carry[0] <= self.last).any()
-
-            return while_loop(unfinished, step, (self.first, start))[1]
+            if across == tiles:
+                return step((self.first, start))[1]
+            begin = (self.first, start)
+            return while_loop(lambda c: (c[0] <= self.last).any(), step, begin)[1]
 
         return by_platform(start, serial=along_each_row, parallel=all_rows_at_once)
 

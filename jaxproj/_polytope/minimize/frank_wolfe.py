@@ -5,7 +5,7 @@ from jax import Array
 
 from ..._core.solution import Solution, Status
 from ..._core.verdict import default_tolerance, first_fault, promised_accuracy
-from ..._solvers.frank_wolfe.inference import infer_from_iterate
+from ..._solvers.frank_wolfe.paper.tools import infer_from_iterate
 from ..._solvers.reduction.euclidean_solver import State
 from ..._solvers.reduction.face_problem import Problem, opens
 from ..._xla.indexing import take, unsort

@@ -11,16 +11,16 @@ from ..._functions.base import SetFunction
 from ..._xla.batching import row_by_row
 from ..._xla.control import when
 from ..reduction.euclidean_solver import EuclideanSolver
-from ..reduction.face_problem import Found, Problem, opens
+from ..reduction.face_problem import Found, Problem
 from ..reduction.polytope_size import Survey
 from ..reduction.relaxation import tighten
-from . import guessed_faces, proved_faces
-from .away_steps import Mixture
+from . import guessed_faces
 from .ending import End
+from .history import History
 from .hulls import Hulls
-from .past_answers import History
-from .rounding import round_to_fractions
-from .stored_hull import nearest_mixture
+from .paper import proved_faces
+from .paper.away_steps import Mixture
+from .paper.tools import round_to_fractions
 from .warm_start import Memory
 
 # The most entries in one matrix of atoms: 1 GiB in float64.
@@ -46,7 +46,8 @@ class AdaptiveAFW(EuclideanSolver):
         max_steps: The most calls of the greedy oracle. The default grows with n.
         gap_tol: Also stop, inexactly, at this absolute duality gap.
         max_active: The most atoms in a block. Memory is O(n · `max_active`). A block
-            that needs more converges slowly. The default is n up to n = 2048.
+            that needs more merges atoms, and takes more steps. The default is n up to
+            n = 2048.
         infer: T1 and T2: prove sets tight, from `state` and from the iterates. This
             matters only if `corrective` or `relax` is off.
         reuse: T3: start from the active set in `state`. If the answer is still in
@@ -107,7 +108,7 @@ class AdaptiveAFW(EuclideanSolver):
     def _meet(
         self, f: SetFunction, dtype: np.dtype, state: Memory
     ) -> tuple[Survey, Memory]:
-        state = state.meet(f, dtype)
+        state = state.for_function(f, dtype)
         return state.survey, state
 
     def _project(self, problem: Problem, state: Memory) -> Found:
@@ -120,59 +121,49 @@ class AdaptiveAFW(EuclideanSolver):
             start = state.on_guessed_face(problem, width)
         else:
             start = guessed_faces.cold_start(problem, width)
-        end, heading = guessed_faces.descend(problem, start, width, self.gap_tol)
+        end, bias = guessed_faces.descend(problem, start, width, self.gap_tol)
         found = self._finish(problem.refined(end.relaxed.x, end.vertex), end, state)
         history, sound = state.history, jnp.isfinite(found.gap)
         if self.reuse:
-            news = end.done & (end.steps > 0) & sound
-            history = when(
-                news, History.record, history, problem.theta, end.point, found.face
-            )
+            is_new = end.done & (end.steps > 0) & sound
+            answer = (problem.theta, end.point, found.face)
+            history = when(is_new, History.record, history, *answer)
         memory = found.state._replace(
-            levels=jnp.where(sound, heading, 0),
+            levels=jnp.where(sound, bias, 0),
             error=jnp.full_like(state.error, jnp.inf),
             history=history,
         )
         return found._replace(state=memory)
 
     def _on_proved_faces(self, problem: Problem, state: Memory) -> Found:
-        infer, width = self.infer and self.restrict, self._width(problem.f.n)
-        proved = state.still_tight(problem) if infer else opens(problem.tier)
-        order = state.order_for(problem)
-        if not self.reuse or state.is_blank:
-            active = self._cold_start(problem.f, problem.theta.dtype).active
-            active = active.regroup(order, proved)
-        elif self.corrective:
-            active = state.active.regroup(order, proved, state.intact(order))
-        else:
-            active = state.active.regroup(order, proved)
-            active = nearest_mixture(active, problem.theta, problem.tolerance)
+        n, reuse = problem.f.n, self.reuse and not state.is_blank
+        if not reuse:
+            empty = self._cold_start(problem.f, problem.theta.dtype).active
+            state = state._replace(active=empty)
+        infer, width = self.infer and self.restrict, self._width(n)
         tools = proved_faces.Tools(infer, self.relax, self.round, self.gap_tol, width)
-        end = proved_faces.descend(problem, active, order, proved, tools)
+        end = proved_faces.descend(problem, state, reuse, tools)
         found = self._finish(problem, end, state)
         if not self.round:
             return found
         rounds = proved_faces.is_roundable(problem, end.gap)
-        fractions = round_to_fractions(end.point, jnp.where(rounds, problem.f.n, 0))
+        fractions = round_to_fractions(end.point, jnp.where(rounds, n, 0))
         return found._replace(x=jnp.where(rounds, fractions, found.x))
 
     def _finish(self, problem: Problem, end: End, state: Memory) -> Found:
         """The best answer that the last iterate supports, and the next warm start."""
-        pooled = tighten(end.relaxed, end.vertex)
-        distance = problem.largest(abs(pooled - end.point))
-        began, broken = (
-            end.done | (end.steps > 0),
-            ~jnp.isfinite(pooled + end.point).all(),
-        )
+        pooled, began = tighten(end.relaxed, end.vertex), end.done | (end.steps > 0)
+        broken = ~jnp.isfinite(pooled + end.point).all()
         met = end.stuck | ~problem.unsettled(end.point, end.relaxed.x).any()
         exact = began & self.relax & met
         x = problem.answer(end.point, pooled, exact)
-        error = distance + end.leak() + problem.largest(abs(x - pooled))
-        # The fit's slack may have opened a border that the exact masses would close.
-        error += problem.largest(abs(pooled - end.relaxed.x))
+        # The last term is there because the fit's slack may have opened a border that
+        # the exact masses would close.
+        distances = (abs(pooled - point) for point in (end.point, x, end.relaxed.x))
+        error = end.missing_mass() + sum(map(problem.largest, distances))
 
         active = end.active._replace(point=jnp.nan_to_num(end.active.point))
-        of_levels = jnp.where(
+        level_error = jnp.where(
             exact, 4 * (error + problem.tolerance), jnp.sqrt(2 * end.gap)
         )
         memory = state._replace(
@@ -182,7 +173,7 @@ class AdaptiveAFW(EuclideanSolver):
             theta=problem.theta,
             tier=problem.tier,
             levels=problem.theta - x,
-            error=jnp.where(broken, jnp.inf, of_levels),
+            error=jnp.where(broken, jnp.inf, level_error),
         )
         return Found(
             x,
@@ -192,7 +183,7 @@ class AdaptiveAFW(EuclideanSolver):
             end.done | end.stuck,
             memory,
             rounding=problem.rounding(end.vertex, end.relaxed.head),
-            grain=jnp.where(jnp.isfinite(end.grain), end.grain, 0),
+            grain=jnp.where(jnp.isfinite(end.usual_entry), end.usual_entry, 0),
             # A solve that rounding has stopped is judged by the error that it reached.
             tolerance=jnp.where(end.stuck, error, problem.tolerance),
         )

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._xla.indexing import take, total_by
+from ..._core.verdict import rounding
+from ..._xla.indexing import iota, take, total_by
 from ..._xla.runs import changes, first_positions, scan_runs
 from ..reduction.face_problem import Problem
 from ..reduction.relaxation import Relaxed
@@ -17,13 +18,13 @@ class End(NamedTuple):
     active: Any  # `Hulls` or `Mixture`.
     order: Array
     vertex: Array  # Of `order`.
-    point: Array  # Feasible.
+    point: Array  # It is in the polytope.
     relaxed: Relaxed  # The best point for `order`.
-    gap: Array  # In the objective. It is infinite if it was not measured.
+    gap: Array  # The duality gap, or infinity if it was not measured.
     steps: Array
     done: Array
     stuck: Array  # Whether rounding keeps the two points apart.
-    grain: Array  # The least `usual_entry` of the vertices so far.
+    usual_entry: Array  # The least over the vertices so far. See `with_vertex`.
 
     @staticmethod
     def before(active: Any, order: Array, vertex: Array) -> "End":
@@ -37,28 +38,31 @@ class End(NamedTuple):
     def goes_on(self, problem: Problem) -> Array:
         return ~self.done & ~self.stuck & (self.steps < problem.budget)
 
-    def leak(self) -> Array:
+    def with_vertex(self, problem: Problem, order: Array, vertex: Array) -> "End":
+        """Notes a vertex, and the geometric mean of its active entries other than 0.
+
+        That mean stands for the size of x where x and y are 0. The least entry would not
+        do: among hundreds, one is always tiny by chance.
+        """
+        counts = (
+            vertex != 0 if problem.active is None else (vertex != 0) & problem.active
+        )
+        logs = jnp.log(jnp.where(counts, abs(vertex), 1)).sum()
+        count = counts.sum(dtype=vertex.dtype)
+        usual = jnp.where(count > 0, jnp.exp(logs / jnp.maximum(count, 1)), jnp.inf)
+        usual = jnp.minimum(self.usual_entry, usual)
+        return self._replace(order=order, vertex=vertex, usual_entry=usual)
+
+    def missing_mass(self) -> Array:
         """The most that the point lacks of a tight set's mass, on the relaxed face.
 
         The relaxed point's error is at most this plus its distance from the point.
         """
-        order, blocks = self.order, take(self.active.head, self.order)
+        order, starts = self.order, changes(take(self.active.head, self.order))
         lack = take(self.vertex - self.point, order)
-        lack = jnp.roll(scan_runs(jnp.add, lack, changes(blocks)), 1)
-        inner = changes(take(self.relaxed.head, order)) & ~changes(blocks)
-        return jnp.where(inner, lack, 0).max()
-
-
-def usual_entry(problem: Problem, vertex: Array) -> Array:
-    """The geometric mean of the active entries other than 0, or infinity with none.
-
-    It stands for the size of x where x and y are 0. The least entry would not do: among
-    hundreds, one is always tiny by chance.
-    """
-    counts = (vertex != 0) if problem.active is None else (vertex != 0) & problem.active
-    logs = jnp.log(jnp.where(counts, abs(vertex), 1)).sum()
-    count = counts.sum(dtype=vertex.dtype)
-    return jnp.where(count > 0, jnp.exp(logs / jnp.maximum(count, 1)), jnp.inf)
+        before = jnp.roll(scan_runs(jnp.add, lack, starts, unrolled=True), 1)
+        inner = (take(self.relaxed.head, order) == iota(len(order))) & ~starts
+        return jnp.where(inner, before, 0).max()
 
 
 class Gaps(NamedTuple):
@@ -85,7 +89,7 @@ def duality_gaps(
     )
     levels = (theta - take(theta, block)) - (primal - take(primal, block))
     terms = (point - primal) ** 2 / 2 + levels * (vertex - point)
-    rounding = (abs(levels) + problem.tolerance) * (abs(vertex) + abs(point))
-    noise = 2 * jnp.finfo(theta.dtype).eps * total_by(rounding, block)
+    sizes = (abs(levels) + problem.tolerance) * (abs(vertex) + abs(point))
+    noise = 2 * rounding(total_by(sizes, block))
     gaps = jnp.maximum(total_by(terms, block), 0)
     return Gaps(levels, gaps, noise, jnp.where(proved, gaps + noise, 0).sum())

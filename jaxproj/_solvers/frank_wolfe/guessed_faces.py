@@ -5,24 +5,30 @@ set that it violates, which gives a better guess, or moves a feasible point near
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from ..._core.verdict import noise
 from ..._xla.control import when, while_loop
 from ..._xla.indexing import any_by, iota, take, unsort
 from ..._xla.sorting import argsort
 from ..reduction.face_problem import Problem, opens
 from ..reduction.relaxation import relax, restricted_order
-from .ending import End, duality_gaps, usual_entry
+from .ending import End, duality_gaps
 from .hulls import Hulls
-from .regrouping import follow
+from .regrouping import onto_face
 from .steering import Steering
 
 # Without rounding, the residual on one face would shrink at least every other step. With
 # it, the gain may not show until a hull is complete, so each live element adds two.
 _IDLE_STEPS = 32
+# A set counts as tight if the point lacks no more than this many times the noise of a
+# vertex. A mixture has been through hundreds of updates, each of which rounds.
+_TIGHT = 256
+# Up to this n, an accelerator fits an order sooner from n² numbers than by a loop.
+_FIT_BY_PAIRS = 512
 
 
 class Start(NamedTuple):
@@ -30,10 +36,12 @@ class Start(NamedTuple):
 
     hulls: Hulls
     order: Array  # Their blocks are runs of it.
-    trusted: Array  # By position, the last border at which their point is surely tight.
-    heading: Array
+    last_tight: (
+        Array  # By position, the last border at which their point is surely tight.
+    )
+    bias: Array  # See `Steering`.
     vertex: Array
-    known: Array  # Whether `vertex` is that of `order`.
+    has_vertex: Array | bool  # Whether `vertex` is that of `order`.
 
 
 def cold_start(problem: Problem, width: int) -> Start:
@@ -43,17 +51,17 @@ def cold_start(problem: Problem, width: int) -> Start:
     owner, zeros = take(tier, order), hulls.point
     corrals = hulls.corrals._replace(owner=owner)
     hulls = hulls._replace(head=tier, members=order, corrals=corrals)
-    return Start(hulls, order, owner, zeros, zeros, jnp.array(False))
+    return Start(hulls, order, owner, zeros, zeros, False)
 
 
 class _Iterate(NamedTuple):
     end: End
-    order: Array  # The next one.
+    order: Array  # The next one to give to greedy.
     starts: Array  # The guessed face's borders. There are none before the first step.
-    trusted: Array
+    last_tight: Array
     steering: Steering
-    record: Array  # The least squared residual on this face.
-    idle: Array  # The steps since then.
+    least_square: Array  # The least squared residual on this face.
+    idle: Array  # The steps since it was reached.
 
 
 def descend(
@@ -61,89 +69,93 @@ def descend(
 ) -> tuple[End, Array]:
     """Runs until the point is proved, the gap is `gap_tol` or the budget is spent.
 
-    It also returns the heading, for the next solve.
+    It also returns the steering's bias, for the next solve.
     """
-    theta, forced = problem.theta, opens(problem.tier)
-    position, eps = iota(len(theta)), jnp.finfo(theta.dtype).eps
+    forced, zeros = opens(problem.tier), jnp.zeros_like(problem.theta)
 
     def step(it: _Iterate) -> _Iterate:
-        last, order, first = it.end, it.order, ~it.starts[0]
-        asks = ~(first & start.known)
-        vertex = when(asks, lambda _, order: problem.vertex(order), last.vertex, order)
-
-        # Borders open only for a clear violation, or rounding would toggle them.
-        slack = problem.refined(last.relaxed.x, vertex).tolerance / 4
-        was_open = jnp.where(first, last.active.corrals.owner == position, it.starts)
-        relaxed = relax(theta, vertex, order, forced, jnp.where(was_open, 0, slack))
-        target, heads = relaxed.x, take(relaxed.head, order)
-        starts, now = heads == position, problem.refined(target, vertex)
-
-        new_face = (starts != it.starts).any()
-        rounding = jnp.minimum(slack, 1024 * eps * problem.scale)
-        face = (order, heads, vertex, it.trusted, rounding)
-        hulls = when(
-            new_face, functools.partial(follow, width=width), last.active, *face
+        end, asked = _call_greedy(problem, it, start.has_vertex)
+        end, heads, new_face = _guess_the_face(
+            problem, it._replace(end=end), forced, width
         )
+        hulls, target, vertex = end.active, end.relaxed.x, end.vertex
+        now = problem.refined(target, vertex)
 
-        before = target - hulls.point
+        # Only the blocks that are not proved yet move towards their part of the target.
         leaving = unsort(hulls.corrals.leaving(), hulls.members)
         live = any_by(now.unsettled(hulls.point, target) | leaving, hulls.head)
-        hulls = hulls.improve(target, vertex, live, asks, width, centre=target)
-
+        before = target - hulls.point
+        hulls = hulls.improve(target, vertex, live, asked, width, centre=target)
         residual = jnp.where(live, target - hulls.point, 0)
-        steering, direction = it.steering.turn(
-            hulls.head, vertex - target, before, residual, live & asks
+
+        steering, direction = it.steering.update(
+            hulls.head, vertex - target, before, residual, live & asked
         )
-        # The residual alone is sure to give a vertex that helps.
+        # After a vertex that did not help, the residual alone is sure to give one that does.
         refused = take(hulls.refusals, hulls.head) > 0
-        direction += jnp.where(live & ~refused, steering.heading, 0)
+        direction += jnp.where(live & ~refused, steering.bias, 0)
+        order = take(end.order, restricted_order(heads, take(direction, end.order)))
 
         square = (residual**2).sum()
-        gains = new_face | (square < it.record)
+        gains = new_face | (square < it.least_square)
         idle = jnp.where(gains, 0, it.idle + 1)
         done = ~now.unsettled(hulls.point, target).any()
         done |= jnp.isnan(vertex + hulls.point).any()
-        gap = last.gap
         if gap_tol is not None:
-            gap = duality_gaps(
-                problem, order, forced, vertex, hulls.point, target
-            ).total
-            done |= gap <= gap_tol
+            gaps = duality_gaps(problem, end.order, forced, vertex, hulls.point, target)
+            end, done = end._replace(gap=gaps.total), done | (gaps.total <= gap_tol)
         stuck = ~done & (idle >= _IDLE_STEPS + 2 * live.sum(dtype=jnp.int32))
-        steps = last.steps + asks.astype(jnp.int32)
-        grain = jnp.minimum(last.grain, usual_entry(problem, vertex))
-        return _Iterate(
-            End(
-                hulls,
-                order,
-                vertex,
-                hulls.point,
-                relaxed,
-                gap,
-                steps,
-                done,
-                stuck,
-                grain,
-            ),
-            take(order, restricted_order(heads, take(direction, order))),
-            starts,
-            hulls.corrals.owner,
-            steering,
-            jnp.where(gains, square, it.record),
-            idle,
+        end = end._replace(active=hulls, point=hulls.point, done=done, stuck=stuck)
+        starts, least = (
+            heads == iota(len(heads)),
+            jnp.where(gains, square, it.least_square),
         )
+        return _Iterate(end, order, starts, hulls.corrals.owner, steering, least, idle)
 
-    last = while_loop(
-        lambda it: it.end.goes_on(problem),
-        step,
-        _Iterate(
-            End.before(start.hulls, start.order, start.vertex),
-            start.order,
-            starts=jnp.zeros_like(forced),
-            trusted=start.trusted,
-            steering=Steering(start.heading, jnp.zeros_like(theta)),
-            record=jnp.zeros((), theta.dtype),
-            idle=jnp.int32(0),
-        ),
+    first = _Iterate(
+        End.before(start.hulls, start.order, start.vertex),
+        start.order,
+        starts=jnp.zeros_like(forced),
+        last_tight=start.last_tight,
+        steering=Steering(start.bias, zeros),
+        least_square=zeros[0],
+        idle=jnp.int32(0),
     )
-    return last.end, last.steering.heading
+    last = while_loop(lambda it: it.end.goes_on(problem), step, first)
+    return last.end, last.steering.bias
+
+
+def _call_greedy(problem: Problem, it: _Iterate, has_first: Any) -> tuple[End, Array]:
+    """Takes the next order's vertex, and says whether greedy had to be asked for it."""
+    if has_first is False:
+        asks, vertex = jnp.array(True), problem.vertex(it.order)
+    else:
+        asks = it.starts[0] | ~has_first
+        vertex = when(
+            asks, lambda _, order: problem.vertex(order), it.end.vertex, it.order
+        )
+    end = it.end.with_vertex(problem, it.order, vertex)
+    return end._replace(steps=end.steps + asks.astype(jnp.int32)), asks
+
+
+def _guess_the_face(
+    problem: Problem, it: _Iterate, forced: Array, width: int
+) -> tuple[End, Array, Array]:
+    """Finds the best point for the order, and moves the hulls to that point's face.
+
+    It also returns the first position of each position's block, and whether they are new.
+    """
+    end, position = it.end, iota(len(forced))
+    order, vertex, hulls = end.order, end.vertex, end.active
+    # Borders open only for a clear violation, or rounding would toggle them.
+    slack = problem.refined(end.relaxed.x, vertex).tolerance / 4
+    was_open = jnp.where(it.starts[0], it.starts, hulls.corrals.owner == position)
+    slacks, short = jnp.where(was_open, 0, slack), len(order) <= _FIT_BY_PAIRS
+    relaxed = relax(problem.theta, vertex, order, forced, slacks, by_pairs=short)
+    heads = take(relaxed.head, order)
+
+    is_new = ((heads == position) != it.starts).any()
+    tight = jnp.minimum(slack, _TIGHT * noise(problem.scale))
+    face = (order, heads, vertex, it.last_tight, tight)
+    hulls = when(is_new, functools.partial(onto_face, width=width), hulls, *face)
+    return end._replace(active=hulls, relaxed=relaxed), heads, is_new

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._xla.indexing import any_by, iota, take, unsort
-from ..._xla.runs import first_positions
+from ..._xla.indexing import iota, take, unsort
 from .wolfe import PATIENCE, Corrals, totals_by
 
 
@@ -20,7 +19,7 @@ class Hulls(NamedTuple):
 
     point: Array  # (n,)
     feasible: Array  # (n,) false in blocks that have no point yet.
-    head: Array  # (n,) each element's block.
+    head: Array  # (n,) by element, the first position of its block.
     members: Array  # (n,) the element at each position, for as long as its block lasts.
     refusals: Array  # (n,) by position: the vertices in a row that were not kept.
     corrals: Corrals
@@ -40,37 +39,6 @@ class Hulls(NamedTuple):
     def forget(self, stale: Array) -> "Hulls":
         """Empties every block if `stale`. The point stays, as a guess."""
         return self.without_atoms(stale)._replace(feasible=self.feasible & ~stale)
-
-    def regroup(
-        self, order: Array, starts: Array, intact: Array | bool = True
-    ) -> "Hulls":
-        """Moves to a new chain. Unchanged blocks stay, and unions keep their point.
-
-        Args:
-            order: (n,) the elements, block by block.
-            starts: (n,) the positions at which the blocks begin.
-            intact: The positions before which `order` has the same set as before.
-        """
-        old = self.corrals.owner == iota(len(starts))
-        owner = first_positions(starts)
-        cut = starts & ~(old & intact)
-        lost = any_by(cut | jnp.roll(cut, -1) | ~take(self.feasible, order), owner)
-        changed = lost | any_by(old & ~starts, owner)
-        head = unsort(owner, order)
-        return Hulls(
-            self.point,
-            feasible=~take(lost, head),
-            head=head,
-            members=jnp.where(changed, order, self.members),
-            refusals=jnp.where(changed, 0, self.refusals),
-            corrals=self.corrals._replace(
-                owner=owner, used=self.corrals.used & ~changed
-            ),
-        )
-
-    def on_face(self, vertex: Array, tolerance: Array) -> Array:
-        """Where the point is in its block's polytope."""
-        return self.feasible
 
     def improve(
         self,

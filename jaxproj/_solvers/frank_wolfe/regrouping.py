@@ -9,6 +9,7 @@ and extends each by the points of the others.
 import jax.numpy as jnp
 from jax import Array
 
+from ..._core.verdict import noise
 from ..._xla import blocks
 from ..._xla.indexing import any_by, greatest_by, iota, size_by, take, total_by, unsort
 from ..._xla.runs import first_positions, scan_runs
@@ -19,13 +20,13 @@ from .wolfe import Corrals, totals_by
 _MANY_ATOMS = 8
 
 
-def follow(
+def onto_face(
     hulls: Hulls,
     order: Array,
     heads: Array,
     vertex: Array,
-    trusted: Array,
-    rounding: Array,
+    last_tight: Array,
+    tolerance: Array,
     width: int,
 ) -> Hulls:
     """`hulls` on a chain that is part of a new face's, with a point in every block.
@@ -35,52 +36,61 @@ def follow(
         order: (n,) the new face's.
         heads: (n,) by position, the first position of its block in that face.
         vertex: (n,) the vertex of `order`.
-        trusted: (n,) by position, the last border before which the point is known to be
-            tight. Blocks with atoms have such a border at each end.
-        rounding: The slack under which a set counts as tight.
+        last_tight: (n,) by position, the last border before which the point is known to
+            be tight. Blocks with atoms have such a border at each end.
+        tolerance: The slack under which a set counts as tight.
         width: The most atoms in a block.
     """
     corrals, position = hulls.corrals, iota(len(order))
     old, lack = corrals.owner, take(vertex - hulls.point, order)
     ones = jnp.ones_like(lack)
-    rank = scan_runs(jnp.add, jnp.where(heads == position, ones, 0), old == position)
+
+    # The face cuts each old block into pieces. On it, ⟨the pieces' ranks, x⟩ is least.
+    rank = _running_sums(jnp.where(heads == position, ones, 0), old)
     ranks, size = totals_by(old, rank, ones)
     last = old + size.astype(jnp.int32) - 1
-    stairs = unsort(rank - jnp.round(ranks / size), order)
+    ranks = unsort(rank - jnp.round(ranks / size), order)
     cut = jnp.where(take(heads, last) > old, last, -1)
-    off = _off_the_face(hulls, stairs, vertex, cut, rounding)
+    off = _off_the_face(hulls, ranks, vertex, cut, tolerance)
 
+    # A block stays whole if a split would cost it at least as many atoms as it has
+    # elements outside its largest piece.
     pieces = jnp.maximum(old, heads)
     piece_size, piece_lack = totals_by(pieces, ones, lack)
     atoms = total_by(jnp.where(corrals.used & ~off, ones, 0), old)
     whole = any_by(atoms >= jnp.maximum(_MANY_ATOMS, size - piece_size), old)
     starts = (heads == position) & ((old == position) | ~whole)
-    owner = first_positions(starts)
+    owner = first_positions(starts, unrolled=True)
 
-    # Rounding is taken off piece by piece, or it would add up along the chain.
-    counts = (pieces == position) & (abs(piece_lack) > rounding)
-    slack = scan_runs(jnp.add, jnp.where(counts, piece_lack, 0), trusted == position)
-    torn = starts & (trusted != position) & (abs(jnp.roll(slack, 1)) > rounding)
-    lost = torn | jnp.roll(torn, -1) | ~take(hulls.feasible, order)
-    lost = any_by(lost, jnp.maximum(trusted, owner))
+    # A block keeps its point if that is tight at both its ends, and else starts from the
+    # vertex. Rounding is taken off piece by piece, or it would add up along the chain.
+    counts = (pieces == position) & (abs(piece_lack) > tolerance)
+    slack = jnp.roll(_running_sums(jnp.where(counts, piece_lack, 0), last_tight), 1)
+    loose = starts & (last_tight != position) & (abs(slack) > tolerance)
+    lost = loose | jnp.roll(loose, -1) | ~take(hulls.feasible, order)
+    lost = any_by(lost, jnp.maximum(last_tight, owner))
     point = jnp.where(lost, take(vertex, order), take(hulls.point, order))
 
+    # One old block of each new one keeps its atoms. In the rows of the others, the origin
+    # moves to the point and the atoms become 0, which extends them by that point.
     uncut = (take(owner, old) == take(owner, last)) & ~lost
-    heir, heirs_last = _heirs(old, owner, jnp.where(uncut, atoms, 0), last, width)
-    joined = ~heir & (heirs_last >= 0)
-    corrals = corrals._replace(
-        owner=owner,
-        used=corrals.used & heir,
-        weights=jnp.where(off, -corrals.weights, corrals.weights),
-        origin=jnp.where(joined, point, corrals.origin),
+    keeps, last_slot = _keepers(old, owner, jnp.where(uncut, atoms, 0), last, width)
+    joins = ~keeps & (last_slot >= 0)
+    matrices = blocks.layout(owner, jnp.where(joins, last_slot, -1))
+    corrals = Corrals(
+        owner,
+        corrals.used & keeps,
+        jnp.where(off, -corrals.weights, corrals.weights),  # See `Corrals.leaving`.
+        jnp.where(joins, point, corrals.origin),
+        *matrices.clear([corrals.atoms, corrals.inverse], joins),
     )
     return Hulls(
         unsort(point, order),
         feasible=jnp.ones_like(hulls.feasible),
         head=unsort(owner, order),
-        members=jnp.where(heir, hulls.members, order),
-        refusals=take(jnp.where(heir, hulls.refusals, 0), owner),
-        corrals=_with_zero_rows(corrals, joined, heirs_last),
+        members=jnp.where(keeps, hulls.members, order),
+        refusals=take(jnp.where(keeps, hulls.refusals, 0), owner),
+        corrals=corrals,
     )
 
 
@@ -89,7 +99,7 @@ def rearranged(
 ) -> Hulls:
     """`hulls` with their blocks in another order. Those that stay whole keep their atoms.
 
-    Atoms are of use only if the point is still tight at both ends, which `follow` tests.
+    Atoms are of use only if the point is still tight at both ends, which `onto_face` tests.
 
     Args:
         hulls: Any.
@@ -117,34 +127,31 @@ def rearranged(
 
 
 def _off_the_face(
-    hulls: Hulls, stairs: Array, vertex: Array, last: Array, rounding: Array
+    hulls: Hulls, ranks: Array, vertex: Array, last: Array, tolerance: Array
 ) -> Array:
-    """The atoms that are not on the face of `vertex`, which minimises ⟨`stairs`, x⟩.
+    """The atoms that are not on the face of `vertex`, which minimises ⟨`ranks`, x⟩.
 
     Only blocks that the face cuts are read. The others have −1 as their `last` slot.
     """
-    corrals, stairs = hulls.corrals, take(stairs, hulls.members)
-    terms = stairs * (take(vertex, hulls.members) - corrals.origin)
+    corrals, ranks = hulls.corrals, take(ranks, hulls.members)
+    terms = ranks * (take(vertex, hulls.members) - corrals.origin)
     least, size = totals_by(corrals.owner, terms, abs(terms))
-    scores = blocks.layout(corrals.owner, last).transpose_times(corrals.atoms, stairs)
-    noise = 4 * (rounding + jnp.finfo(size.dtype).eps * size)
-    return (last >= 0) & corrals.used & (scores - least > noise)
+    scores = blocks.layout(corrals.owner, last).transpose_times(corrals.atoms, ranks)
+    return (last >= 0) & corrals.used & (scores - least > 4 * tolerance + noise(size))
 
 
-def _heirs(
+def _keepers(
     old: Array, owner: Array, atoms: Array, last: Array, width: int
 ) -> tuple[Array, Array]:
     """The old blocks whose atoms stay, and each new block's last slot of those, or −1."""
     n = len(old)
     if width < n:  # A block's slots must stay within `width` of its first position.
         atoms = jnp.where((old == owner) | (last - owner < width), atoms, 0)
+    # One number holds the count of atoms and then the last slot, so one maximum finds both.
     claim = jnp.where(atoms > 0, atoms.astype(jnp.int32) * n + last, -1)
     best = greatest_by(claim, owner)
     return (claim == best) & (best >= 0), jnp.where(best < 0, -1, best % n)
 
 
-def _with_zero_rows(corrals: Corrals, rows: Array, last: Array) -> Corrals:
-    """Makes every atom equal to the origin in these rows."""
-    matrices = blocks.layout(corrals.owner, jnp.where(rows, last, -1))
-    atoms, inverse = matrices.clear([corrals.atoms, corrals.inverse], rows)
-    return corrals._replace(atoms=atoms, inverse=inverse)
+def _running_sums(values: Array, first: Array) -> Array:
+    return scan_runs(jnp.add, values, first == iota(len(first)), unrolled=True)

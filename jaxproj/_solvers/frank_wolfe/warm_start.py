@@ -11,13 +11,12 @@ from ..._xla.control import when
 from ..._xla.indexing import greatest_by, iota, least_by, mean_by, size_by, take, unsort
 from ..._xla.runs import changes, first_positions, scan_runs
 from ..._xla.sorting import argsort
-from ..reduction.face_problem import Problem, opens
+from ..reduction.face_problem import Problem
 from ..reduction.polytope_size import Survey, survey
 from .fingerprint import fingerprint
 from .guessed_faces import Start
+from .history import History
 from .hulls import Hulls
-from .inference import infer_from_previous
-from .past_answers import History
 from .regrouping import rearranged
 
 
@@ -28,11 +27,11 @@ class Memory(NamedTuple):
     order: Array
     vertex: Array  # On the active set's face.
     theta: Array
-    tier: Array
-    levels: Array  # θ − x. The default loop keeps its heading here instead.
-    error: Array  # A bound on the error of each level. It is infinite for a heading.
+    tier: Array  # The chain that the problem came with.
+    levels: Array  # θ − x. The default loop keeps `Steering.bias` here instead.
+    error: Array  # A bound on the error of each level, or infinity beside a bias.
     fingerprint: Array  # Of the function that all this is true of.
-    survey: Survey
+    survey: Survey  # The extent of that function's polytope.
     history: History
 
     @staticmethod
@@ -60,7 +59,7 @@ class Memory(NamedTuple):
         """
         return isinstance(self.order, np.ndarray)
 
-    def meet(self, f: SetFunction, dtype: np.dtype) -> "Memory":
+    def for_function(self, f: SetFunction, dtype: np.dtype) -> "Memory":
         """Keeps what is true of f. Only a new function costs greedy calls."""
         identity = fingerprint(f)
         new = (identity != self.fingerprint).any()
@@ -72,16 +71,6 @@ class Memory(NamedTuple):
             survey=found,
             history=self.history.forget(new),
         )
-
-    def order_for(self, problem: Problem) -> Array:
-        """The last order, as far as the problem's tiers permit."""
-        return take(self.order, argsort(take(problem.tier, self.order)))
-
-    def still_tight(self, problem: Problem) -> Array:
-        """T1: the chain of `order_for` that the move of θ cannot have loosened."""
-        levels, change = take(self.levels, self.order), problem.theta - self.theta
-        inferred = infer_from_previous(levels, change, self.error)
-        return opens(problem.tier) | inferred & (problem.tier == self.tier).all()
 
     def intact(self, order: Array) -> Array:
         """The positions before which `order` has the same set as the last order."""
@@ -95,6 +84,7 @@ class Memory(NamedTuple):
         # Only a point of the whole polytope can be carried to another chain.
         stored = self.active.forget(~self.active.feasible.all())
         level = mean_by(problem.theta - stored.point, stored.head)
+        # After a jump of θ the blocks are dropped, and an earlier answer may stand in.
         restart = self._is_outdated(problem, stored, level)
         recall = restart & (self.history.merit > 0)
         guess = jnp.where(recall, self.history.nearest(problem.theta), 0)
@@ -111,12 +101,13 @@ class Memory(NamedTuple):
             feasible=jnp.where(restart, recall, hulls.feasible),
         )
 
+        # The point is tight at an old border that still has the same set before it.
         tight = starts & self.intact(order) & (stored.corrals.owner == position)
-        trusted = first_positions(tight & ~restart | (position == 0))
-        # What is constant on a block, as levels are, is no heading.
-        heading = jnp.where(restart, 0, self.levels - mean_by(self.levels, stored.head))
-        known = (source == position).all() & stored.feasible.all()
-        return Start(hulls, order, trusted, heading, self.vertex, known)
+        last_tight = first_positions(tight & ~restart | (position == 0))
+        # Centring on the blocks removes the levels that a state of the paper's loop holds.
+        bias = jnp.where(restart, 0, self.levels - mean_by(self.levels, stored.head))
+        same = (source == position).all() & stored.feasible.all()
+        return Start(hulls, order, last_tight, bias, self.vertex, same)
 
     def _is_outdated(self, problem: Problem, hulls: Hulls, level: Array) -> Array:
         """Whether θ has moved so far that a cold start is the faster."""
@@ -128,6 +119,7 @@ class Memory(NamedTuple):
         passed |= level > scan_runs(jnp.minimum, level, first)
         felt = jnp.where(unsort(passed, self.order), jnp.ptp(move), within)
         far = felt > jnp.maximum(jnp.ptp(hulls.point) / 2, problem.scale / 8)
-        # If that part needs more vertices than any other block, no hull saves a step.
+        # All blocks take their steps together. So if the elements that have moved far
+        # outnumber the largest block that has not, no stored hull saves a step.
         kept = jnp.where(hulls.feasible & ~far, size_by(hulls.head, jnp.int32), 0)
         return (far.sum() >= kept.max(initial=1)) | ~self.vertex.any()

@@ -1,7 +1,8 @@
 """Wolfe's nearest point in a hull of atoms, for all the blocks of a chain at once.
 
 Everything here is by position in the chain. A block's positions are both the
-coordinates of its atoms and the slots in which it keeps them.
+coordinates of its atoms and the slots in which it keeps them. A corral, and the major and
+minor cycles, are those of Wolfe, "Finding the nearest point in a polytope" (1976).
 """
 
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._core.verdict import least_sine
 from ..._xla import blocks
 from ..._xla.control import when, where_tree, while_loop
 from ..._xla.indexing import IN_BOUNDS, greatest_by, iota, size_by, take, total_by
@@ -24,7 +26,8 @@ class Corrals(NamedTuple):
     owner: Array  # (n,) the first position of each position's block.
     used: Array  # (n,) by slot.
     weights: Array  # (n,) by slot.
-    # Off the block's hyperplane, which makes affine independence linear.
+    # (n,) a point off the block's hyperplane. Seen from it, affinely independent atoms
+    # are linearly independent.
     origin: Array
     atoms: Array  # Less the origin, one to a slot.
     inverse: Array  # Their transposed pseudo-inverse, kept by rank-one updates.
@@ -164,7 +167,7 @@ class Corrals(NamedTuple):
         start = (jnp.int32(0), jnp.zeros_like(column), column)
         _, shares, rest = while_loop(lambda carry: carry[0] < 2, sweep, start)
         square, whole = totals_by(self.owner, rest**2, column**2)
-        added = square > jnp.finfo(atom.dtype).eps ** 1.5 * whole
+        added = square > least_sine(atom.dtype) ** 2 * whole
         slot = added & (iota(len(atom)) == home)
 
         dual = jnp.where(added, rest / jnp.where(added, square, 1), 0)
@@ -270,10 +273,10 @@ def _drop_an_atom(cycle: _Cycle, owner: Array, last: Array) -> _Cycle:
     """Each block moves towards its goal until a weight reaches 0, and drops that atom."""
     n, weights, blocked = len(owner), cycle.weights, cycle.blocked()
     fall = weights - cycle.goal
-    room = jnp.where(blocked, weights / jnp.where(fall > 0, fall, 1), jnp.inf)
-    (step,) = _least_by(owner, room)
-    (slot,) = _least_by(owner, jnp.where(blocked & (room <= step), iota(n), n))
+    room = weights / jnp.where(fall > 0, fall, 1)
+    slot = _first_least(owner, room, blocked)
     dropping, used = slot < n, cycle.used & (iota(n) != slot)
+    step = take(room, jnp.where(dropping, slot, owner))
     weights = jnp.where(
         dropping & (step > 0), jnp.maximum(weights - step * fall, 0), weights
     )

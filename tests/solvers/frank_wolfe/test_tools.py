@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxproj as jp
-from jaxproj._solvers.frank_wolfe import inference, rounding
-from jaxproj._solvers.reduction import relaxation as tools
+from jaxproj._solvers.frank_wolfe.paper import tools
+from jaxproj._solvers.reduction import relaxation
 from tests import reference, zoo
 
 N = zoo.N
@@ -43,7 +43,7 @@ def test_t1_infers_only_sets_that_stay_tight(k, seed, size):
     y, change = 2 * rng.normal(size=N), size * rng.normal(size=N)
     levels = y - reference.project(y, TABLES[k]) + size * rng.uniform(-1, 1, N)
     order = np.argsort(-levels)
-    starts = inference.infer_from_previous(jax.numpy.array(levels[order]), change, size)
+    starts = tools.infer_from_previous(jax.numpy.array(levels[order]), change, size)
     assert_tight(order, starts, reference.project(y + change, TABLES[k]), TABLES[k])
 
 
@@ -51,7 +51,7 @@ def test_t1_infers_more_than_the_papers_rule():
     levels, change = jax.numpy.array([1.0, 0.7, 0.7]), np.array([0.1, 0.0, -0.1])
     assert 4 * np.linalg.norm(change) > 0.3
     assert_array_equal(
-        inference.infer_from_previous(levels, change, 0), [True, True, False]
+        tools.infer_from_previous(levels, change, 0), [True, True, False]
     )
 
 
@@ -62,9 +62,7 @@ def test_t2_infers_only_sets_that_are_tight(k, seed, size):
     x = reference.project(y, TABLES[k])
     z = x + size**2 * (rng.choice(VERTICES[k]) - x)
     order, gap = np.argsort(z - y), ((VERTICES[k] - z) @ (y - z)).max()
-    starts = inference.infer_from_iterate(
-        jax.numpy.array((y - z)[order]), max(gap, 1e-15)
-    )
+    starts = tools.infer_from_iterate(jax.numpy.array((y - z)[order]), max(gap, 1e-15))
     assert_tight(order, starts, x, TABLES[k])
     assert size > 1e-3 or starts[1:].any() or np.ptp(y - x) < 0.1
 
@@ -72,8 +70,8 @@ def test_t2_infers_only_sets_that_are_tight(k, seed, size):
 def test_t2_needs_the_smoothness_constant_once():
     # 50‖x − (0.5, 0.5)‖² on the simplex has no tight set, and L = μ = 100.
     descent, excess = -100 * jax.numpy.array([-0.1, 0.1]), 1.0
-    assert inference.infer_from_iterate(descent, excess, 1 / 100)[1]
-    assert not inference.infer_from_iterate(descent, excess, 100**2 / 100)[1]
+    assert tools.infer_from_iterate(descent, excess, 1 / 100)[1]
+    assert not tools.infer_from_iterate(descent, excess, 100**2 / 100)[1]
 
 
 def test_t3_a_point_inside_the_old_active_set_needs_no_greedy_call():
@@ -94,7 +92,7 @@ def test_t4_maximises_over_the_face(k, seed, size):
     )
     for tight in (head <= 0, head <= 1):
         face = face[np.isclose(face @ tight, TABLES[k][tight @ (1 << np.arange(N))])]
-    order = np.asarray(tools.restricted_order(head, c))
+    order = np.asarray(relaxation.restricted_order(head, c))
     assert vertex_of(order, TABLES[k]) @ c == pytest.approx((face @ c).max())
 
 
@@ -105,7 +103,9 @@ def test_t5_is_the_projection_exactly_when_it_is_feasible(k, seed, size):
     x = reference.project(y, TABLES[k])
     for noise in (0, size):
         order = np.argsort(x - y + noise * rng.normal(size=N)).astype("int32")
-        relaxed = jax.jit(tools.relax)(y, vertex_of(order, TABLES[k]), order, FIRST).x
+        relaxed = jax.jit(relaxation.relax)(
+            y, vertex_of(order, TABLES[k]), order, FIRST
+        ).x
         feasible = reference.violation(relaxed, TABLES[k]) < 1e-9
         assert feasible == np.allclose(relaxed, x, atol=1e-9) and (feasible or noise)
         assert np.linalg.norm(relaxed - y) <= np.linalg.norm(x - y) + 1e-12
@@ -117,7 +117,7 @@ def test_t6_takes_the_nearest_fraction_which_is_the_answer(seed):
     x = reference.project(
         rng.integers(-2, 3, N), zoo.FAMILIES["coverage"].table(np.ones(5))
     )
-    rounded = jax.jit(rounding.round_to_fractions)(
+    rounded = jax.jit(tools.round_to_fractions)(
         x + rng.uniform(-1, 1, N) / (2 * N**2), N
     )
     assert rounded.tolist() == [float(Fraction(v).limit_denominator(N)) for v in x]

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._xla.control import while_loop
-from ..._xla.indexing import peek, sum_by
+from ...._xla.control import while_loop
+from ...._xla.indexing import peek, sum_by
+from ..wolfe import Corrals
 from .away_steps import Mixture
-from .wolfe import Corrals
 
 
 class _Search(NamedTuple):

@@ -18,8 +18,8 @@ class History(NamedTuple):
     """A ring of feasible points, and whether starting from them has been paying."""
 
     points: Array  # (length, n)
-    written: Array  # How many for this function, less some whole rings.
-    merit: Array  # Positive if they have lately foretold the face better than θ alone.
+    written: Array  # The count of points, less whole turns of the ring once it is full.
+    merit: Array  # Positive if they have lately predicted the face better than θ alone.
 
     @staticmethod
     def empty(n: int, length: int, dtype: np.dtype) -> "History":

@@ -1,21 +1,23 @@
 """The paper's loop: Frank-Wolfe on the face that has been proved so far."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._functions.base import all_integers
-from ..._xla.control import when, while_loop
-from ..._xla.indexing import any_by, mean_by, take
-from ..reduction.face_problem import Problem
-from ..reduction.relaxation import Relaxed, relax, restricted_order
+from ...._functions.base import all_integers
+from ...._xla.control import when, while_loop
+from ...._xla.indexing import any_by, iota, mean_by, take, unsort
+from ...._xla.runs import first_positions
+from ...._xla.sorting import argsort
+from ...reduction.face_problem import Problem, opens
+from ...reduction.relaxation import Relaxed, relax, restricted_order
+from ..ending import End, duality_gaps
+from ..hulls import Hulls
+from ..warm_start import Memory
 from .away_steps import Mixture
-from .ending import End, duality_gaps, usual_entry
-from .hulls import Hulls
-from .inference import infer_from_iterate
-from .rounding import can_round
 from .stored_hull import nearest_mixture
+from .tools import can_round, infer_from_iterate, infer_from_previous
 
 # Steps that are granted once the duality gap is lost in its own rounding.
 _IDLE_STEPS = 256
@@ -38,14 +40,24 @@ class _Iterate(NamedTuple):
     idle: Array  # The steps in which the gap was only rounding.
 
 
-def descend(
-    problem: Problem, active: Hulls | Mixture, order: Array, proved: Array, tools: Tools
-) -> End:
-    """Runs from `active`, whose blocks are those of the chain `proved` of `order`."""
+def descend(problem: Problem, state: Memory, reuse: bool, tools: Tools) -> End:
+    """Runs from the sets that `state` proves tight (T1), and from its active set (T3).
+
+    That set must be empty unless it is to `reuse` it.
+    """
+    order = take(state.order, argsort(take(problem.tier, state.order)))
+    proved, active = opens(problem.tier), state.active
+    if tools.infer:
+        levels, change = take(state.levels, state.order), problem.theta - state.theta
+        inferred = infer_from_previous(levels, change, state.error)
+        proved |= inferred & (problem.tier == state.tier).all()
+    active = _on_chain(active, order, proved, state.intact(order) if reuse else True)
+    if reuse and isinstance(active, Mixture):
+        active = nearest_mixture(active, problem.theta, problem.tolerance)
 
     def step(it: _Iterate) -> _Iterate:
         end = it.end._replace(active=_move(problem, it, tools.width))
-        return _consult(problem, it._replace(end=end), tools)
+        return _call_greedy(problem, it._replace(end=end), tools)
 
     start = End.before(active, order, jnp.zeros_like(problem.theta))
     last = while_loop(
@@ -60,13 +72,49 @@ def descend(
     )
 
 
+def _on_chain(active: Any, order: Array, starts: Array, intact: Any = True) -> Any:
+    """The active set on a new chain. Unchanged blocks stay, and unions keep their point.
+
+    Args:
+        active: `Hulls`, or a `Mixture`, which only notes the chain.
+        order: (n,) the elements, block by block.
+        starts: (n,) the positions at which the blocks begin.
+        intact: The positions before which `order` has the same set as before.
+    """
+    owner = first_positions(starts)
+    head = unsort(owner, order)
+    if isinstance(active, Mixture):
+        return active._replace(head=head)
+    old = active.corrals.owner == iota(len(starts))
+    cut = starts & ~(old & intact)
+    lost = any_by(cut | jnp.roll(cut, -1) | ~take(active.feasible, order), owner)
+    changed = lost | any_by(old & ~starts, owner)
+    return Hulls(
+        active.point,
+        feasible=~take(lost, head),
+        head=head,
+        members=jnp.where(changed, order, active.members),
+        refusals=jnp.where(changed, 0, active.refusals),
+        corrals=active.corrals._replace(
+            owner=owner, used=active.corrals.used & ~changed
+        ),
+    )
+
+
+def _on_face(active: Hulls | Mixture, vertex: Array, tolerance: Array) -> Array:
+    """Where the point is on the face that `vertex` is on."""
+    if isinstance(active, Hulls):
+        return active.feasible
+    return jnp.full(len(vertex), active.on_face(vertex, tolerance))
+
+
 def is_roundable(problem: Problem, gap: Array) -> Array:
     """T6: whether rounding an iterate with this gap gives the projection."""
     integral = problem.f.is_integral() & all_integers(problem.theta)
     return integral & can_round(gap, problem.f.n)
 
 
-def from_heads(problem: Problem, order: Array, head: Array) -> Array:
+def _anchored(problem: Problem, order: Array, head: Array) -> Array:
     """θ, measured from an element of its block so as to keep the digits that x needs."""
     return problem.theta - take(problem.theta, take(order, head))
 
@@ -74,7 +122,7 @@ def from_heads(problem: Problem, order: Array, head: Array) -> Array:
 def _move(problem: Problem, it: _Iterate, width: int) -> Hulls | Mixture:
     """One step with the last vertex. Before the first, hulls adjust to the new θ."""
     active, vertex, offer = it.end.active, it.end.vertex, it.unsettled.any()
-    theta = from_heads(problem, it.end.order, active.head)
+    theta = _anchored(problem, it.end.order, active.head)
     if isinstance(active, Mixture):
         return active.improve(theta, vertex, offer, problem.tolerance)
     point = jnp.where(active.feasible, active.point, vertex)
@@ -83,16 +131,15 @@ def _move(problem: Problem, it: _Iterate, width: int) -> Hulls | Mixture:
     return active.improve(target, vertex, live, offer, width, centre=point)
 
 
-def _consult(problem: Problem, it: _Iterate, tools: Tools) -> _Iterate:
+def _call_greedy(problem: Problem, it: _Iterate, tools: Tools) -> _Iterate:
     """Calls greedy (T4), and learns what it can from the vertex (T2, T5, T6)."""
     active, proved = it.end.active, it.proved
-    descent = from_heads(problem, it.end.order, active.head) - active.point
+    descent = _anchored(problem, it.end.order, active.head) - active.point
     order = restricted_order(active.head, descent)
     vertex = problem.vertex(order)
-    on_face = active.on_face(vertex, problem.tolerance)
+    on_face = _on_face(active, vertex, problem.tolerance)
     point = jnp.where(on_face, active.point, vertex)
-    grain = jnp.minimum(it.end.grain, usual_entry(problem, vertex))
-    end = it.end._replace(order=order, vertex=vertex, point=point, grain=grain)
+    end = it.end.with_vertex(problem, order, vertex)._replace(point=point)
 
     levels, gaps, noise, gap = duality_gaps(
         problem, order, proved, vertex, point, point
@@ -123,8 +170,8 @@ def _consult(problem: Problem, it: _Iterate, tools: Tools) -> _Iterate:
         done |= is_roundable(problem, gap)
     if tools.infer:
         proved |= infer_from_iterate(levels, gaps + noise)
-    active = active.regroup(order, proved)
-    unsettled |= ~active.on_face(vertex, problem.tolerance)
+    active = _on_chain(active, order, proved)
+    unsettled |= ~_on_face(active, vertex, problem.tolerance)
     idle = it.idle + (gaps <= noise).all().astype(jnp.int32)
     stuck = ~done & (idle >= _IDLE_STEPS)
     end = end._replace(

@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from ..._functions.base import SetFunction
-from ..reduction.euclidean_solver import EuclideanSolver
-from ..reduction.face_problem import Found, Problem
-from .adaptive import AdaptiveAFW
+from ...._functions.base import SetFunction
+from ...reduction.euclidean_solver import EuclideanSolver
+from ...reduction.face_problem import Found, Problem
+from ..adaptive import AdaptiveAFW
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._xla.control import while_loop
-from ..._xla.indexing import iota, mean_by, unsort
-from ..._xla.runs import first_positions
+from ...._xla.control import while_loop
+from ...._xla.indexing import iota, mean_by
 
 T = TypeVar("T")
 
@@ -34,16 +33,10 @@ class Mixture(NamedTuple):
     def forget(self, stale: Array) -> "Mixture":
         return self._replace(weights=jnp.where(stale, 0, self.weights))
 
-    def regroup(
-        self, order: Array, starts: Array, intact: Array | bool = True
-    ) -> "Mixture":
-        return self._replace(head=unsort(first_positions(starts), order))
-
     def on_face(self, vertex: Array, tolerance: Array) -> Array:
-        """Everywhere whether the point is on the face that `vertex` is on."""
+        """Whether the point is on the face that `vertex` is on."""
         surplus = mean_by(vertex - self.point, self.head)
-        holds = (self.weights > 0).any() & (abs(surplus) <= tolerance).all()
-        return jnp.full(len(vertex), holds)
+        return (self.weights > 0).any() & (abs(surplus) <= tolerance).all()
 
     def improve(
         self, theta: Array, vertex: Array, moves: Array, tolerance: Array
@@ -66,7 +59,7 @@ class Mixture(NamedTuple):
 
         # The vertex goes where it already is, or else to the lightest slot.
         home = jnp.argmin(jnp.where(known & active, -1, self.weights))
-        restart = ~self.on_face(vertex, tolerance)[0]
+        restart = ~self.on_face(vertex, tolerance)
         advanced = self.weights * (1 - step) + jnp.where(slot == home, step, 0)
         retreated = self.weights * (1 + step) - jnp.where(slot == worst, step, 0)
         # A drop step must leave exactly nothing, or the atom comes back to block the next.
