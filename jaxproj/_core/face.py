@@ -76,12 +76,13 @@ class Blocks(NamedTuple):
     # (n,) any numbers in range(n), equal within a block. Or booleans, which mark the one
     # block that may have several elements: dense sums then replace scatters.
     labels: Array
-    sizes: Array | None = None  # (n,) by element, if the solver has them at hand.
+    # (n,) by element, if the solver has them at hand. The labels are then `Face.head`.
+    sizes: Array | None = None
 
     def total(self, values: Array) -> Array:
         """For each element, the sum over its block."""
         if self.labels.dtype != bool:
-            return total_by(values, self.labels)
+            return total_by(values, self.labels, self.sizes)
         return jnp.where(self.labels, jnp.where(self.labels, values, 0).sum(), values)
 
     def best(self, scores: Array) -> Array:

@@ -1,5 +1,6 @@
 """Indexing without the bounds and sign checks, which double a tight loop's time."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,6 +8,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+# A scatter adds its terms one by one. Over this many in float32, it may lose 8e-5 of a sum.
+_MOST_TERMS = 8192
 
 
 def iota(n: int) -> Array:
@@ -31,14 +34,36 @@ def sum_by(values: Array, labels: Array, size: int) -> Array:
     return jnp.zeros(shape, values.dtype).at[labels].add(values, **IN_BOUNDS)
 
 
-def total_by(values: Array, labels: Array) -> Array:
-    """For each entry, the sum over the entries that share its label."""
-    return take(sum_by(values, labels, len(labels)), labels)
+def total_by(values: Array, labels: Array, sizes: Array | None = None) -> Array:
+    """For each entry, the sum over the entries that share its label.
+
+    It is linear, and keeps its digits however many they are: a label with more than √n
+    entries is summed in √n lanes. If each label is the first position of its entries in
+    some order, passing their number in `sizes` saves counting them.
+    """
+    n = len(labels)
+    if values.dtype != jnp.float32 or n <= _MOST_TERMS:
+        return take(sum_by(values, labels, n), labels)
+    lanes = math.isqrt(n) + 1
+    if sizes is None:
+        is_long = sum_by(jnp.ones_like(labels), labels, n) > lanes
+        line = take(
+            jnp.where(is_long, jnp.cumsum(is_long, dtype=jnp.int32) - 1, -1), labels
+        )
+    else:
+        line = jnp.where(sizes > lanes, lax.div(labels, jnp.int32(lanes)), -1)
+    slot = jnp.where(
+        line < 0, labels, n + line * lanes + lax.rem(iota(n), jnp.int32(lanes))
+    )
+    sums = sum_by(values, slot, n + lanes * lanes)
+    lines = sums[n:].reshape(lanes, lanes, *values.shape[1:]).sum(axis=1)
+    # Each entry reads its own lane, so that the transpose sums in lanes too.
+    return take(jnp.concatenate([sums[:n], jnp.repeat(lines, lanes, axis=0)]), slot)
 
 
 def size_by(labels: Array, dtype: DTypeLike) -> Array:
     """For each entry, how many share its label."""
-    return total_by(jnp.ones(len(labels), dtype), labels)
+    return total_by(jnp.ones(len(labels), jnp.int32), labels).astype(dtype)
 
 
 def mean_by(values: Array, labels: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -97,16 +97,6 @@ def add_wide(a: Wide, b: Wide) -> Wide:
     return Wide(value, error - (value - total))
 
 
-def _better(a: tuple[Wide, Array], b: tuple[Wide, Array]) -> tuple[Wide, Array]:
-    tied = b[0].value == a[0].value
-    wins = jnp.where(tied, b[0].error > a[0].error, b[0].value > a[0].value)
-    return where_tree(wins, b, a)
-
-
-def _add_all(a: Any, b: Any) -> Any:
-    return tuple(map(add_wide, a, b))
-
-
 class Runs(NamedTuple):
     """A division of positions into runs. Results are given for every position."""
 
@@ -123,17 +113,3 @@ class Runs(NamedTuple):
     @property
     def size(self) -> Array:
         return self.last - self.first + 1
-
-    def sums(self, *values: Array) -> list[Array]:
-        """The sum of each array over the run."""
-        wide = tuple(Wide(v, jnp.zeros_like(v)) for v in values)
-        scanned = scan_runs(_add_all, wide, self.starts)
-        return [take(total.value, self.last) for total in scanned]
-
-    def max(self, values: Array) -> Array:
-        return take(scan_runs(jnp.maximum, values, self.starts), self.last)
-
-    def argmax(self, values: Wide) -> Array:
-        """The first position at which the run's maximum stands."""
-        pairs = (values, iota(len(self.starts)))
-        return take(scan_runs(_better, pairs, self.starts)[1], self.last)
