@@ -15,6 +15,10 @@ from .._xla.control import nan_where
 
 Values = ArrayLike | Sequence[Any]
 Shape = tuple[int | str, ...]
+_MAP_OVER_ROWS = (
+    " For one in each row, map over the rows. An array of f goes with its y, as in "
+    "`jax.vmap(lambda y, {0}: jp.project(y, make_f({0})))(y, {0})`."
+)
 
 
 def is_concrete(tree: Any) -> bool:
@@ -40,7 +44,15 @@ def as_array(name: str, value: Any, shape: Shape | None = None) -> Array:
         ) from None
     if shape is not None and not _fits(array.shape, shape):
         wanted = str(shape).replace("'", "")
-        raise ValueError(f"`{name}` must have shape {wanted}, got {array.shape}.")
+        batched = array.ndim > len(shape) and _fits(
+            array.shape[array.ndim - len(shape) :], shape
+        )
+        cure = (
+            _MAP_OVER_ROWS.format(name if name.isidentifier() else "a")
+            if batched
+            else ""
+        )
+        raise ValueError(f"`{name}` must have shape {wanted}, got {array.shape}.{cure}")
     return array
 
 

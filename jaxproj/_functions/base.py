@@ -1,6 +1,8 @@
 """The set function interface, with sums and multiples."""
 
 import dataclasses
+import functools
+import inspect
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
@@ -22,13 +24,25 @@ from .._core.checks import (
 from .._core.face import Face
 from .._core.offsets import nearest_to_zero, without_offset
 from .._core.pytree import Pytree
+from .._core.verdict import rounding
 from .._xla.control import nan_where
-from .._xla.indexing import iota, take, unsort
+from .._xla.indexing import iota, size_by, take, unsort
 from .._xla.sorting import argsort
 from .domains import Requirements, requirements
 
 # Sets evaluated at once when marginals come from n calls. It bounds the memory.
 _SETS_AT_ONCE = 32
+
+
+def at_full_precision(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """A user's function, kept from TF32: a GPU's float32 matmuls have only three digits."""
+
+    @functools.wraps(fn)
+    def precise(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return fn(*args, **kwargs)
+
+    return precise
 
 
 class SetFunction(Pytree):
@@ -37,7 +51,7 @@ class SetFunction(Pytree):
     A subclass sets `n` and defines `marginals`, `__call__` or both. Prefer
     `marginals`: solvers call only that, and its default makes n calls of f.
     Subclasses are pytrees: attributes that hold arrays are leaves, and all others
-    are static.
+    are static. Their matmuls run at the highest precision, unless they ask for another.
 
     Attributes:
         n: The size of the ground set.
@@ -54,6 +68,14 @@ class SetFunction(Pytree):
 
     # Makes `array * f` call `__rmul__`.
     __array_ufunc__ = None
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for name in ("__call__", "marginals", "as_built_in"):
+            method = inspect.getattr_static(cls, name)
+            ours = str(getattr(method, "__module__", "")).startswith("jaxproj.")
+            if inspect.isfunction(method) and not ours:
+                setattr(cls, name, at_full_precision(method))
 
     def __call__(self, mask: Values) -> Array:
         """f(S), for the set S given by a boolean mask of shape (n,)."""
@@ -135,11 +157,31 @@ class SetFunction(Pytree):
         """
         return self.marginals(face.order)
 
+    def _rounding(self, face: Face) -> Array | float:
+        """By element: how far f's own rounding may move a point on `face`.
+
+        That is the error in the mass of the element's block, over the block's size. It
+        leaves out the last digit of each marginal, which the solvers count themselves.
+        """
+        if type(self).marginals is not SetFunction.marginals:
+            return 0.0
+        # A mass is then the difference of two values of f, which may be far larger.
+        vertex = self.marginals(face.order)
+        before = take(jnp.cumsum(jnp.pad(take(vertex, face.order), (1, 0))), face.head)
+        error = rounding(abs(before) + jnp.asarray(self._offset(), vertex.dtype))
+        # Whole numbers that are far coarser than the rounding are counts, and exact.
+        error = jnp.where(all_integers(vertex) & (error < 1 / 64), 0, error)
+        return error / size_by(face.head, vertex.dtype)
+
+    def _offset(self) -> Array | float:
+        """The size of a constant that every value of f holds until it is taken off."""
+        return 0.0
+
     def _extension(self, w: Array) -> Array:
         """The Lovász extension at `w`, of shape (n,). A common offset costs no digits."""
         vertex, offset = self.marginals(argsort(w)).astype(w.dtype), nearest_to_zero(w)
-        total, rounding = vertex.sum(), jnp.finfo(w.dtype).eps * abs(vertex).sum()
-        total -= lax.stop_gradient(jnp.where(abs(total) <= rounding, total, 0))
+        total, error = vertex.sum(), rounding(abs(vertex).sum())
+        total -= lax.stop_gradient(jnp.where(abs(total) <= error, total, 0))
         rest = jnp.where(jnp.isinf(w) & (vertex == 0), 0, w - offset)
         return (rest * vertex).sum() + offset * total
 
@@ -197,6 +239,11 @@ class SetFunction(Pytree):
         return unsort(iota(self.n), self._as_order(order))
 
 
+def unit_share(remaining: Array) -> Array:
+    """Clips to [0, 1]. At whole numbers the derivative is the one from below."""
+    return jnp.where(remaining > 1, 1, jnp.where(remaining > 0, remaining, 0))
+
+
 def all_integers(values: Array) -> Array:
     return (values == jnp.round(values)).all()
 
@@ -235,6 +282,10 @@ class Sum(SetFunction):
         with jax.numpy_dtype_promotion("standard"):
             return self.left._masses(face) + self.right._masses(face)
 
+    def _rounding(self, face: Face) -> Array | float:
+        with jax.numpy_dtype_promotion("standard"):
+            return self.left._rounding(face) + self.right._rounding(face)
+
     def _extension(self, w: Array) -> Array:
         return self.left._extension(w) + self.right._extension(w)
 
@@ -272,6 +323,10 @@ class Multiple(SetFunction):
     def _masses(self, face: Face) -> Array:
         with jax.numpy_dtype_promotion("standard"):
             return self.factor * self.function._masses(face)
+
+    def _rounding(self, face: Face) -> Array | float:
+        with jax.numpy_dtype_promotion("standard"):
+            return self.factor * self.function._rounding(face)
 
     def _extension(self, w: Array) -> Array:
         return self.factor.astype(w.dtype) * self.function._extension(w)

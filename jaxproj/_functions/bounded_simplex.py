@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.checks import Values, as_floats
+from .._core.verdict import noise
 from .._xla.indexing import take, unsort
 from .base import Requirements, all_integers
 from .structures import Box, Boxed
@@ -36,8 +37,10 @@ class BoundedSimplex(Boxed):
 
     def __init__(self, lower: Values, upper: Values, total: Values = 1.0) -> None:
         lower, upper = as_floats("lower", lower), as_floats("upper", upper)
+        for name, bound in (("lower", lower), ("upper", upper)):
+            as_floats(name, bound, ("n",) if bound.ndim else ())
         shapes = {bound.shape for bound in (lower, upper) if bound.ndim}
-        if len(shapes) != 1 or len(min(shapes)) != 1:
+        if len(shapes) != 1:
             raise ValueError(
                 "`lower` and `upper` must have shape (n,), or one of them be a number, "
                 f"got {lower.shape} and {upper.shape}. Use `jnp.full(n, bound)` to give n."
@@ -77,6 +80,5 @@ class BoundedSimplex(Boxed):
             (-1, self.upper, "`upper` sums to less than `total`"),
         ]:
             count = self.n // bound.size if bound.size else 0
-            rounding = 4 * jnp.finfo(bound.dtype).eps * abs(bound)
-            least = (sign * bound - rounding).sum() * count if count else 0
+            least = (sign * bound - noise(bound)).sum() * count if count else 0
             yield least <= sign * self.total, f"{none} {cause}"

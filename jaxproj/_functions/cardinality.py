@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from .._core.checks import Values, as_floats, as_size
 from .._xla.indexing import take
 from .._xla.sorting import argsort
-from .base import SetFunction
+from .base import SetFunction, unit_share
 from .structures import Box, Boxed, Symmetric, consists_of
 
 
@@ -35,11 +35,6 @@ class Simplex(Symmetric, Boxed):
 
     def _box(self) -> Box:
         return Box(0.0, 1.0, self.k)
-
-
-def unit_share(remaining: Array) -> Array:
-    """Clips to [0, 1]. At whole numbers the derivative is the one from below."""
-    return jnp.where(remaining > 1, 1, jnp.where(remaining > 0, remaining, 0))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

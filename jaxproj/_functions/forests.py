@@ -15,8 +15,7 @@ from .._core.checks import (
 )
 from .._xla.graphs import spanning_forest
 from .._xla.indexing import take, unsort
-from .base import Requirements, all_integers
-from .cardinality import unit_share
+from .base import Requirements, all_integers, unit_share
 from .edges import as_edges, networkx_edges
 from .structures import GraphRank
 

@@ -4,15 +4,20 @@ import dataclasses
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from .._core.checks import Values, as_floats
-from .._xla.indexing import take, unsort
+from .._core.face import Face
+from .._core.verdict import rounding
+from .._xla.indexing import mean_by, take, unsort
 from .base import SetFunction
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class LogDet(SetFunction):
     """f(S) is the log-determinant of the principal submatrix S.
+
+    A nearly singular kernel loses digits. A projection that it spoils is `IMPRECISE`.
 
     Args:
         kernel: (n, n) symmetric and positive definite.
@@ -28,5 +33,15 @@ class LogDet(SetFunction):
 
     def marginals(self, order: Values) -> Array:
         order = self._as_order(order)
-        factor = jnp.linalg.cholesky(take(self.kernel, order)[:, order])
-        return unsort(2 * jnp.log(jnp.diagonal(factor)), order)
+        return unsort(2 * jnp.log(jnp.diagonal(self._cholesky(order))), order)
+
+    def _cholesky(self, order: Array) -> Array:
+        return jnp.linalg.cholesky(take(self.kernel, order)[:, order])
+
+    def _rounding(self, face: Face) -> Array:
+        # Rounding changes each entry of the kernel K by about eps √(Kᵢᵢ Kⱼⱼ). A change E
+        # moves a marginal by vᵀ E v, where v is its row of the inverse Cholesky factor.
+        sizes = jnp.diag(jnp.sqrt(take(jnp.diagonal(self.kernel), face.order)))
+        rows = solve_triangular(self._cholesky(face.order), sizes, lower=True)
+        errors = unsort(rounding((rows * rows).sum(axis=1)), face.order)
+        return mean_by(errors, face.head)

@@ -11,11 +11,12 @@ from .._core.checks import (
     as_floats,
     as_indices,
 )
+from .._core.face import Face
+from .._core.verdict import noise
 from .._xla.control import vary
-from .._xla.indexing import iota, take, unsort
+from .._xla.indexing import iota, mean_by, take, unsort
 from .._xla.runs import changes, first_positions
-from .base import Requirements, SetFunction, all_integers
-from .cardinality import unit_share
+from .base import Requirements, SetFunction, all_integers, unit_share
 from .structures import Grouped
 
 
@@ -58,7 +59,8 @@ class LinearMatroid(SetFunction):
     """f(S) is the rank of the rows S.
 
     A row counts as dependent if its angle to the span of the earlier ones is within
-    the square root of the dtype's precision.
+    the square root of the dtype's precision. A projection that depends on such an angle
+    being 0, though it is well above rounding, is `IMPRECISE`.
 
     Args:
         vectors: (n, d), a vector for each element.
@@ -73,23 +75,34 @@ class LinearMatroid(SetFunction):
         self._validate()
 
     def marginals(self, order: Values) -> Array:
-        order = self._as_order(order)
+        least_angle = float(jnp.finfo(self.vectors.dtype).eps) ** 0.5
+        return self._independent(self._as_order(order), least_angle)
+
+    def _rounding(self, face: Face) -> Array:
+        doubt = self._independent(face.order, 0.0) - self.marginals(face.order)
+        return abs(mean_by(doubt, face.head))
+
+    def _independent(self, order: Array, least_angle: float) -> Array:
+        """1 for each row that leaves the span of the earlier ones, and else 0."""
         rows = take(lax.stop_gradient(self.vectors), order)
         largest = abs(rows).max(axis=1, keepdims=True, initial=0)
         rows /= jnp.where(largest > 0, largest, 1)
-        eps, room = jnp.finfo(rows.dtype).eps, min(rows.shape)
+        room, width = min(rows.shape) + 1, rows.shape[1]
 
+        # Each vector is followed by its coefficients as a combination of the rows.
         def extend(span: tuple[Array, Array], row: Array) -> tuple[Any, Array]:
-            basis, rank = span
-            rest = row
+            (basis, rank), length = span, jnp.linalg.norm(row)
+            rest = jnp.concatenate([row, jnp.where(iota(room) == rank, length, 0)])
             for _ in range(2):  # Twice is enough for Gram-Schmidt.
-                rest -= (basis * (basis * rest[None]).sum(axis=1, keepdims=True)).sum(0)
-            square = (rest * rest).sum()
-            new = square > eps * (row * row).sum()
-            unit = jnp.where(new, rest, 0) / jnp.sqrt(jnp.where(new, square, 1))
+                overlaps = (basis[:, :width] * rest[None, :width]).sum(1, keepdims=True)
+                rest -= (basis * overlaps).sum(0)
+            distance, terms = map(jnp.linalg.norm, (rest[:width], rest[width:]))
+            # Where large terms cancel, what is left may be only their rounding.
+            new = distance > jnp.maximum(least_angle * length, 2 * noise(terms))
+            unit = jnp.where(new, rest, 0) / jnp.where(new, distance, 1)
             return (basis.at[rank].set(unit), rank + new.astype(jnp.int32)), new
 
-        start = (jnp.zeros((room + 1, rows.shape[1]), rows.dtype), jnp.int32(0))
+        start = (jnp.zeros((room, width + room), rows.dtype), jnp.int32(0))
         independent = lax.scan(extend, vary(start, like=lambda: rows), rows)[1]
         return unsort(independent.astype(rows.dtype), order)
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from .._core.checks import Values, as_floats, as_size
 from .._xla.control import nan_where
-from .base import SetFunction
+from .base import SetFunction, at_full_precision
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -18,7 +18,8 @@ class Oracle(SetFunction):
     """f(S) = fn(mask, *args), less its value on the empty set.
 
     Each vertex costs n calls of `fn`. Subclass `SetFunction` if you can do better,
-    and run `check_submodular` once.
+    and run `check_submodular` once. Matmuls in `fn` run at the highest precision, unless
+    they ask for another.
 
     Args:
         fn: Maps a boolean mask of shape (n,), and `args`, to a scalar.
@@ -45,9 +46,13 @@ class Oracle(SetFunction):
         self._set(n=as_size("n", self.n, 1), args=jax.tree.map(lift, tuple(self.args)))
 
     def __call__(self, mask: Values) -> Array:
-        def value(mask: Array) -> Array:
-            return as_floats("fn(mask, *args)", self.fn(mask, *self.args), ())
-
         inside, misread = self._read_mask(mask)
-        result = value(inside) - value(jnp.zeros(self.n, bool))
+        result = self._value(inside) - self._value(jnp.zeros(self.n, bool))
         return result if misread is None else nan_where(misread.any(), result)
+
+    def _value(self, mask: Array) -> Array:
+        value = at_full_precision(self.fn)(mask, *self.args)
+        return as_floats("fn(mask, *args)", value, ())
+
+    def _offset(self) -> Array:
+        return abs(self._value(jnp.zeros(self.n, bool)))

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from .._core.checks import default_float
-from .._functions.base import SetFunction
-from .._functions.cardinality import Simplex, unit_share
+from .._core.checks import Values, default_float
+from .._functions.base import SetFunction, unit_share
 from .._functions.structures import Box, Boxed, Grouped, Symmetric
 from .._xla.indexing import iota
 from .._xla.runs import Runs, changes, first_positions
@@ -30,7 +29,7 @@ def choices(row: Rows, k: Array | None = None) -> SetFunction:
     if row.segments is not None:
         k = jnp.ones((), row.values.dtype) if k is None else k
         return _ChoicesInGroups(n, _groups(row, row.segments), k)
-    return _OneChoice(n) if k is None else Simplex(n, k)
+    return _Choices(n, k)
 
 
 def _groups(row: Rows, segments: Array) -> Array:
@@ -64,17 +63,22 @@ class _RanksInGroups(Grouped):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _OneChoice(Boxed):
-    """`Simplex(n)`, of which it is known when tracing that no cap can bind."""
+class _Choices(Boxed):
+    """The simplex of k elements. Without `k` it is of one, and no cap can bind."""
 
     n: int
-    _is_constant = True
+    k: Array | None
+    array_domains = {"k": "count"}
+
+    def __post_init__(self) -> None:
+        self._set(_is_constant=self.k is None)
 
     def _box(self) -> Box:
-        return Box(0.0, math.inf, 1.0)
+        return Box(0.0, math.inf, 1.0) if self.k is None else Box(0.0, 1.0, self.k)
 
-    def marginals(self, order: Array) -> Array:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return (iota(self.n) == order[0]).astype(default_float())
+    def marginals(self, order: Values) -> Array:
+        k = jnp.ones((), default_float()) if self.k is None else self.k
+        return unit_share(k - self._positions(order).astype(k.dtype))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -29,7 +29,8 @@ _MESSAGES = {
     Fault.IMPRECISE: (
         "the vertices of B(f) are so much larger than y and x that their rounding spoils "
         "the answer. Use float64, or lower the parameters of f that are too large to "
-        "bind, or build f from `Cut`, which takes any capacity"
+        "bind, or build f from `Cut`, which takes any capacity. A nearly singular kernel, "
+        "nearly dependent vectors or a large constant in f's values spoil it likewise"
     ),
     Fault.UNBOUNDED: (
         "the unmasked elements have infinite mass, because `where` cuts an infinite "

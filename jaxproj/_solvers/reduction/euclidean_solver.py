@@ -121,6 +121,8 @@ class EuclideanSolver(Solver):
     def _solve(self, row: Row, state: State) -> Outcome:
         found, size, limit = self._find(row, state)
         problem, split = self._problem(row, limit, size.scale), found
+        own = jnp.full_like(found.x, jax.lax.stop_gradient(row.f._rounding(found.face)))
+        found = found._replace(rounding=found.rounding + problem.largest(own))
         if not (self._blocks_are_connected and row.is_euclidean):
             split = self._with_components(problem, found)
         fault = first_fault(
