@@ -15,7 +15,7 @@ from ._layers.rows import Rows
 from ._projection.api import check_call
 from ._projection.arguments import check_function, check_mirror, like_input, map_rows
 from ._projection.faults import raise_for_fault
-from ._projection.row import Options, Point, solve_row, spoil
+from ._projection.row import Options, Point, point_and_fault
 from ._solvers.base import Solver
 
 try:
@@ -111,8 +111,7 @@ def _project(
         scores = Rows(row.y, strength.astype(row.y.dtype), row.mask).as_scores(
             row.mirror
         )
-        outcome = solve_row(scores, f, options).outcome
-        return spoil(outcome.x, row.y, outcome.fault != int(Fault.NONE)), outcome.fault
+        return point_and_fault(scores, f, options)
 
     if not f.n:
         return point.y, jnp.int32(Fault.NONE)

@@ -55,6 +55,14 @@ class Mirror(Pytree):
         """Whether traced parameters are in their range."""
         return True
 
+    def _is_steep(self) -> bool:
+        """Whether x may follow θ far faster than its own size suggests, as near a pole."""
+        return type(self) not in (Euclidean, KL, Logistic)
+
+    def _leaps(self) -> Array | bool:
+        """Whether x is known to leave the end of the domain with an infinite slope."""
+        return False
+
     def _is_uniform(self) -> bool:
         """Within one row: whether φ is the same for every element."""
         return all(jnp.ndim(leaf) == 0 for leaf in jax.tree.leaves(self))

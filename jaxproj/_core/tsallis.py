@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -83,7 +84,17 @@ class _Centred(Mirror):
         return self._either(_deformed_exp, lambda t, q: _power(q * t, 1 / q), theta)
 
     def sensitivity(self, x: Array) -> Array:
+        if self._is_steep():  # A negative power of a small x must not overflow.
+            steepness = jnp.maximum(jax.lax.stop_gradient(self.order) - 1, 1e-3)
+            least = jnp.finfo(x.dtype).tiny ** jnp.asarray(0.45 / steepness, x.dtype)
+            x = jnp.where((x > 0) & (x < least), least, x)
         return _power(x, 1 - self.order)
+
+    def _is_steep(self) -> bool:
+        return not isinstance(self.order, float) or self.order > 1
+
+    def _leaps(self) -> Array:
+        return jnp.any(self.order > 1)
 
     def _lower(self, theta: Array) -> Array:
         return self.to_primal(theta)
@@ -94,7 +105,7 @@ class _Centred(Mirror):
         order = self.order
         if isinstance(order, float):
             return (far if order >= _FAR else near)(values, order)
-        is_far = jnp.broadcast_to(order >= _FAR, jnp.shape(values))
+        is_far, values = jnp.broadcast_arrays(order >= _FAR, values)
         from_near = near(jnp.where(is_far, 1, values), order)
         return jnp.where(is_far, far(values, _if_far(order)), from_near)
 

@@ -94,6 +94,14 @@ def allowed_outside(size: Array, given: np.dtype) -> Array:
     return max(100 * default_tolerance(size.dtype), stored) * size
 
 
+def allowed_sum_error(size: Array, given: np.dtype) -> Array:
+    """How far a target's sum may be off, if its entries' sizes add up to `size`.
+
+    Soft labels are often written to three or four digits, or held in half precision.
+    """
+    return max(5e-4, float(jnp.finfo(given).eps)) * size
+
+
 def default_tolerance(dtype: np.dtype) -> float:
     """The distance, relative to their own size, at which two points have met.
 

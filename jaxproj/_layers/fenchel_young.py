@@ -11,15 +11,15 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._core.checks import Values, as_array, as_floats, broadcast, is_concrete
 from .._core.mirrors import Euclidean, Mirror
-from .._core.verdict import Fault, first_fault
+from .._core.verdict import Fault, allowed_sum_error, first_fault, noise
 from .._functions.base import SetFunction
+from .._pooling.search import Level, furthest
 from .._projection.api import check_call
 from .._projection.arguments import check_elements, map_rows
-from .._projection.derivatives import shares
 from .._projection.faults import raise_for_fault
-from .._projection.row import Options, Point, solve_row
+from .._projection.row import Options, Point, dual_point, solve_row
 from .._solvers.base import Solver
-from .._xla.control import nan_or_zero, tangent_of, vary
+from .._xla.control import nan_or_zero, tangent_of, vary, where_tree
 
 _ONE_HOT = "For class labels, pass one-hot rows: `jax.nn.one_hot(labels, n)`."
 
@@ -104,43 +104,33 @@ def _check_target(
 def _loss(
     point: Point, target: Array, f: SetFunction, options: Options, ignores: bool
 ) -> tuple[Array, Array]:
-    leeway = max(5e-4, float(jnp.finfo(target.dtype).eps))
-
     def loss_of_row(row: Point, f: SetFunction, target: Array) -> tuple[Array, Array]:
-        outcome, inputs, masses = solve_row(row, f, options)
+        answer = solve_row(row, f, options)
         present = jnp.ones(f.n, bool) if row.mask is None else row.mask
-        x, theta = outcome.x, jnp.where(present, row.y, 0)
+        outcome, theta = answer.outcome, jnp.where(present, row.y, 0)
+        x, given = outcome.x, target.dtype
         target = jnp.where(present, target.astype(x.dtype), 0)
-        size = (abs(target) + abs(x)).sum() + outcome.gap * f.n / leeway
-        astray = abs((target - x).sum()) > leeway * size
+        leeway = allowed_sum_error((abs(target) + abs(x)).sum(), given)
+        astray = abs((target - x).sum()) > leeway + outcome.gap * f.n
         ignored = astray & ~target.any() & ignores
         fault = first_fault(
             (outcome.fault != int(Fault.NONE), outcome.fault),
             (astray & ~ignored, Fault.BAD_TARGET),
         )
 
-        # The loss changes with a block's mass at the rate of the block's level.
-        level = jnp.where(
-            inputs.mirror.sensitivity(x) > 0, _finite(theta), 0
-        ) - row.mirror._slope(x)
-        level = jnp.where(
-            present, outcome.blocks.total(shares(x, outcome.blocks, inputs) * level), 0
-        )
+        dual, level = dual_point(row._replace(y=theta), answer)
+        dual = x if type(row.mirror) is Euclidean else jnp.where(present, dual, 0)
+        target = jnp.where(ignored, lax.stop_gradient(x), target)
         arguments = (
-            (x, level, present),
-            (
-                theta,
-                jnp.where(ignored, lax.stop_gradient(x), target),
-                masses,
-                row.mirror,
-            ),
+            (x, dual, jnp.where(present, level, 0), present),
+            (theta, target, answer.masses, row.mirror),
         )
         loss = jnp.where(
             ignored, 0, _at_optimum(*vary(arguments, like=lambda: arguments))
         )
         failed = fault != int(Fault.NONE)
-        spoilt = jnp.where(failed, theta, 0).sum() * nan_or_zero(failed, x.dtype)
-        return jnp.where(failed, spoilt, loss), fault
+        nan = jnp.where(failed, theta, 0).sum() * nan_or_zero(failed, x.dtype)
+        return jnp.where(failed, nan, loss), fault
 
     loss, fault = map_rows(
         loss_of_row, point, f, options.axis, jnp.moveaxis(target, options.axis, -1)
@@ -158,22 +148,49 @@ def _at_optimum(optimum: tuple[Array, ...], given: tuple[Any, ...]) -> Array:
 
     Left to autodiff, that nothing would be a difference of numbers as large as θ.
     """
-    (x, _, present), (theta, target, _, mirror) = optimum, given
-    # x and the target have one sum, so θ may be measured from where it counts most.
-    origin = theta[jnp.argmax(abs(x - target))]
-    origin = jnp.where(abs(origin) < jnp.finfo(x.dtype).max / 4, origin, 0)
-    linear = jnp.where(x == target, 0, theta - origin) * (x - target)
-    return (linear + _potentials(mirror, x, target, present)).sum()
+    (x, dual, _, present), (theta, target, _, mirror) = optimum, given
+    # It is D(target, x) + Σ γ (x − target), in which no large terms cancel. The two points
+    # have one sum, so the levels γ may be measured from where they count most.
+    levels = Level.of(_finite(theta), -_finite(dual))
+    origin = jax.tree.map(lambda part: part[jnp.argmax(abs(x - target))], levels)
+    origin = where_tree(
+        abs(origin.coarse) < furthest(origin.coarse) / 2, origin, Level(0, 0)
+    )
+    rise = jnp.where(jnp.isinf(theta) & (theta != dual), theta, levels.above(origin))
+    linear = jnp.where(x == target, 0, rise) * (x - target)
+    return (linear + _divergence(mirror, x, dual, target, present)).sum()
+
+
+def _divergence(
+    mirror: Mirror, x: Array, dual: Array, target: Array, present: Array
+) -> Array:
+    """D(target, x) by element, where `dual` is ∇φ(x)."""
+    step = target - x
+    if type(mirror) is Euclidean:
+        return step * step / 2
+    start, end = (_potential(mirror, point, present) for point in (x, target))
+    linear = jnp.where(step == 0, 0, dual) * step
+    direct, error = (
+        (end - start) - linear,
+        noise(abs(end) + abs(start) + abs(linear) + abs(x)),
+    )
+    # That formula cancels for a short step, where Taylor's is right to the third order.
+    rate = mirror.sensitivity(x + step / 3)
+    taylor = step * step / (2 * jnp.where(rate > 0, rate, 1))
+    close = (abs(taylor - _finite(direct)) <= error) & jnp.isfinite(direct)
+    return jnp.where(close & (rate > 0), taylor, direct)
 
 
 @functools.partial(_at_optimum.defjvp, symbolic_zeros=True)
 def _envelope(
     primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Array, Array]:
-    ((x, level, present), (theta, *others)), (dtheta, *moves) = primals, tangents[1]
+    ((x, _, level, present), (theta, *others)), (dtheta, *moves) = primals, tangents[1]
 
     def rest(target: Array, masses: Array | None, mirror: Mirror) -> Array:
-        terms = _potentials(mirror, x, target, present) - _finite(theta) * target
+        terms = _potential(mirror, target, present) - _potential(mirror, x, present)
+        terms -= _finite(theta) * target
+        # The loss changes with a block's mass at the rate of the block's level.
         return (terms if masses is None else terms + level * masses).sum()
 
     value, changes = _at_optimum(*primals), []
@@ -184,11 +201,8 @@ def _envelope(
     return value, sum(changes[1:], changes[0]) if changes else jnp.zeros_like(value)
 
 
-def _potentials(mirror: Mirror, x: Array, target: Array, present: Array) -> Array:
-    def potential(point: Array) -> Array:
-        # At the boundary the slope may be infinite, but the point cannot move.
-        inside, safe = mirror._interior(point)
-        edge = mirror.potential(lax.stop_gradient(jnp.where(present, point, safe)))
-        return jnp.where(inside, mirror.potential(safe), edge)
-
-    return jnp.where(present, potential(target) - potential(x), 0)
+def _potential(mirror: Mirror, point: Array, present: Array) -> Array:
+    # At the boundary the slope may be infinite, but the point cannot move.
+    inside, safe = mirror._interior(point)
+    edge = mirror.potential(lax.stop_gradient(jnp.where(present, point, safe)))
+    return jnp.where(present, jnp.where(inside, mirror.potential(safe), edge), 0)

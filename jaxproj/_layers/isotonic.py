@@ -11,11 +11,11 @@ from .._core.checks import Values, as_floats, broadcast, is_concrete, working_dt
 from .._core.mirrors import Euclidean
 from .._pooling import fit_chain, whole
 from .._xla.batching import over_batch
-from .._xla.control import nan_where
+from .._xla.control import nan_where, with_gradient_of
 from .._xla.indexing import iota, take, total_by, unsort
 from .._xla.runs import scan_runs
 from .._xla.sorting import argsort
-from .rows import check_flags, check_rows, with_gradient_of
+from .rows import check_flags, check_rows
 
 
 def isotonic_regression(

@@ -12,17 +12,15 @@ from .._core.mirrors import Euclidean
 from .._core.offsets import nearest_to_zero, without_offset
 from .._core.verdict import Fault, first_fault
 from .._functions.base import SetFunction
-from .._functions.structures import EdgeSum, parts
 from .._projection.api import with_hints
 from .._projection.arguments import check_elements, check_point, like_input, map_rows
 from .._projection.faults import raise_for_fault
-from .._projection.regions import is_not_monotone
-from .._projection.row import Options, Point, solve_row, spoil
+from .._projection.regions import is_not_monotone, is_tight, signs_of
+from .._projection.row import Options, Point, nan_if, solve_row
 from .._solvers.base import Solver
 from .._solvers.choice import check_solver
-from .._xla.control import nan_where
+from .._xla.control import nan_where, with_gradient_of
 from .._xla.indexing import take
-from .rows import with_gradient_of
 
 
 def lovasz_extension(w: Values, f: SetFunction, *, axis: int = -1) -> Array:
@@ -117,7 +115,7 @@ def _prox_of_row(
     """v = y − x / w, where x is the projection of w y under the weights 1 / w."""
     y, mask, weights = row.y, row.mask, row.weights
     y = y if mask is None else jnp.where(mask, y, 0)
-    signs = jnp.where(y < 0, -1, jnp.ones_like(y)) if absolute else 1
+    signs = signs_of(y) if absolute else 1
     y = signs * y
     point = row._replace(y=y)
     if weights is not None:
@@ -127,23 +125,24 @@ def _prox_of_row(
         point = row._replace(
             y=jnp.where(jnp.isinf(y), y, weights * centred), weights=1 / weights
         )
-    outcome = solve_row(point, f, options).outcome
-    v, fault = (
-        y - (outcome.x if weights is None else outcome.x / weights),
-        outcome.fault,
-    )
+    answer = solve_row(point, f, options)
+    outcome, fault = answer.outcome, answer.outcome.fault
+    move = outcome.x if weights is None else outcome.x / weights
+    v = y - move
 
-    # v is one number on each block. Rounding must not break an infinite edge's constraint.
-    if weights is not None:
-        v = with_gradient_of(
-            v, take(v, outcome.blocks.best(lax.stop_gradient(weights)))
-        )
-    elif parts(f, EdgeSum):
-        v = with_gradient_of(v, take(v, outcome.blocks.labels))
+    # v is the level, so it is one number on each block, as an infinite edge demands.
+    if weights is None:  # The solver saw other numbers in place of infinite scores.
+        level = jnp.where(answer.inputs.theta == y, outcome.level.coarse, v)
+    else:  # The solver's level is for the products, which are rounded.
+        level = take(v, outcome.blocks.best(lax.stop_gradient(weights)))
+    v = with_gradient_of(v, level)
     if absolute:
         negative = is_not_monotone(*lax.stop_gradient((f, outcome.x)), mask)
         fault = first_fault(
             (negative & (fault == int(Fault.NONE)), Fault.NOT_MONOTONE), (True, fault)
         )
-        v = jnp.where(v > 0, signs * v, 0)
-    return spoil(v, row.y, fault != int(Fault.NONE)), fault
+        v = with_gradient_of(
+            jnp.where(is_tight(level, move, mask), v, 0), level.clip(0)
+        )
+    v = signs * v if mask is None else jnp.where(mask, signs * v, 0)
+    return nan_if(fault != int(Fault.NONE), v, row.y), fault

@@ -14,9 +14,10 @@ from .._core.offsets import without_offset
 from .._core.tsallis import Tsallis
 from .._functions.base import SetFunction
 from .._projection.row import project_row
+from .._xla.control import with_gradient_of
 from .._xla.sorting import argsort
 from .polytopes import choices, rankings
-from .rows import MIRRORS, Rows, check_flags, check_rows, for_each_row, with_gradient_of
+from .rows import MIRRORS, Rows, check_flags, check_rows, for_each_row
 
 
 def soft_rank(

@@ -123,9 +123,3 @@ def check_flags(**flags: Any) -> None:
     """Refuses an option that is not a boolean known at trace time."""
     for name, value in flags.items():
         check_choice(name, value, (False, True))
-
-
-def with_gradient_of(soft: Array, hard: Array) -> Array:
-    """The value of `hard` with the derivatives of `soft`. NaN in `soft` shows."""
-    soft = jnp.where(jnp.isinf(soft), 0, soft)
-    return lax.stop_gradient(hard) + (soft - lax.stop_gradient(soft))

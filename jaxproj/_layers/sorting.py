@@ -13,10 +13,10 @@ from .._core.mirrors import Euclidean
 from .._pooling import fit_chain
 from .._pooling.logarithmic import log_runs
 from .._projection.derivatives import Inputs, with_forward_rule
-from .._xla.control import nan_where, vary
+from .._xla.control import nan_where, vary, with_gradient_of
 from .._xla.indexing import iota, take, total_by
 from .._xla.sorting import argsort
-from .rows import Rows, check_flags, check_rows, with_gradient_of
+from .rows import Rows, check_flags, check_rows
 
 
 def soft_sort(

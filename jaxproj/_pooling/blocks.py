@@ -12,9 +12,17 @@ from jax import Array
 
 from .._core.mirrors import Euclidean, Mirror
 from .._core.verdict import noise
-from .._xla.control import nan_where
+from .._xla.control import nan_where, when
 from .._xla.segments import Segments
-from .search import Level, Search, Trial, furthest, in_roundings, run_search
+from .search import (
+    Level,
+    Search,
+    Trial,
+    across_jump,
+    furthest,
+    in_roundings,
+    run_search,
+)
 
 
 def is_constant(bound: Any, value: float) -> bool:
@@ -121,10 +129,12 @@ class Pool(NamedTuple):
             held, loose, size, slope = _sums(self, x, upper)
             excess = (held - total) + loose
             surplus, slope = _straightened(excess, slope, needs, spares)
-            trial = Trial(surplus, slope, in_roundings(excess, size + typical))
+            error = in_roundings(excess, size + typical, self.mirror._leaps())
+            trial = Trial(surplus, slope, error)
             # Between far-apart scores the mass is flat. The two ends then guide the search.
             distance = jnp.minimum(abs(surplus), 4) + jnp.finfo(total.dtype).eps
-            opposite = jnp.where(search.overshot(trial), last, opposite)
+            # An end that stays is given less weight each time, as in the Illinois method.
+            opposite = jnp.where(search.overshot(trial), last, opposite / 2)
             share = jnp.clip(distance / (distance + opposite), 0.1, 0.9)
             after = search.after(trial, unit, share)
             if jnp.ndim(self.upper):
@@ -133,10 +143,30 @@ class Pool(NamedTuple):
                 after = after._replace(move=jnp.where(search.move == 0, 0, after.move))
             return after, distance, opposite
 
+        def bridged(last: tuple[Array, Array], level: Level) -> tuple[Array, Array]:
+            sizes = abs(_finite_or(self.offset_of(last[0]), 0))
+            x, between = across_jump(
+                lambda level: self.at(level, upper),
+                self.sum,
+                level,
+                self.sum(last[0]) - total,
+                self.blocks.max(self.only_present(sizes), 0),
+                spread,
+            )
+            return x, last[1] & ~between
+
         start, guess = _first_search(self, needs, spares), jnp.full_like(total, 4)
         end, distance, _ = run_search(step, (start, guess, guess), lambda c: c[0])
         lost = spread((end.move != 0) & (distance > 1e-4))
-        x = nan_where(lost, self.at(end.level, upper))
+        x = self.at(end.level, upper)
+        if self.mirror._is_steep():
+            short = (
+                (distance > 16 * noise(jnp.ones_like(total)))
+                & (needs > 0)
+                & (spares > 0)
+            )
+            x, lost = when(short.any(), bridged, (x, lost), end.level)
+        x = nan_where(lost, x)
         if not is_constant(self.upper, math.inf):
             # Newton's method stops at the edge of a flat stretch, give or take rounding.
             full = self.pinned(x + 2 * noise(x))[0]

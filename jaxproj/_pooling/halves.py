@@ -15,9 +15,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.mirrors import Euclidean, Mirror
+from .._core.verdict import noise
 from .._xla.control import where_tree, while_loop
-from .._xla.indexing import IN_BOUNDS, iota, take, total_by
-from .search import Level, Search, Trial, furthest, in_roundings, run_search
+from .._xla.indexing import IN_BOUNDS, greatest_by, iota, take, total_by
+from .search import (
+    Level,
+    Search,
+    Trial,
+    across_jump,
+    furthest,
+    in_roundings,
+    run_search,
+)
 
 
 class Stretches(NamedTuple):
@@ -78,7 +87,7 @@ class Masses(NamedTuple):
         x, rate = self.point(level)
         terms = (x - self.vertex, abs(x) + abs(self.vertex), rate)
         excess, both, slope = stretches.sums(*(jnp.where(active, t, 0) for t in terms))
-        surplus, error = excess, in_roundings(excess, both)
+        surplus, error = excess, in_roundings(excess, both, self.mirror._leaps())
         if self.mirror.domain[0] == 0:
             # The logarithm of the mass is the nearer to linear, and under KL it is.
             least = jnp.finfo(x.dtype).eps * both + jnp.finfo(x.dtype).tiny
@@ -232,6 +241,14 @@ def fit_by_halves(
     levels, first = merge_halves(masses, forced, chunks)
     x, rate = masses.point(levels)
     outside = abs(levels.coarse) >= furthest(x)
+    if masses.mirror._is_steep():
+        total = functools.partial(total_by, labels=first)
+        excess, dual = total(x - masses.vertex), masses.alone().below(masses.theta)
+        size = greatest_by(jnp.where(abs(dual) < furthest(x) / 8, abs(dual), 0), first)
+        bridged = across_jump(
+            lambda a: masses.point(a)[0], total, levels, excess, size
+        )[0]
+        x = jnp.where(abs(excess) > 16 * noise(total(abs(x))), bridged, x)
     x, rate = jnp.where(outside, 0, x), jnp.where(outside, 1, rate)
     terms = jnp.stack([x - masses.vertex, rate, jnp.ones_like(x)], axis=1)
     excess, slope, size = total_by(terms, first).T

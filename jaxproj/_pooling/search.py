@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.verdict import noise, rounding
 from .._xla.batching import any_row
 from .._xla.control import while_loop
 
@@ -128,7 +129,45 @@ def run_search(step: Callable[[T], T], start: T, search: Callable[[T], Search]) 
     return while_loop(unfinished, lambda c: (c[0] + 1, step(c[1])), begin)[1]
 
 
-def in_roundings(excess: Array, magnitude: Array) -> Array:
-    """`excess`, in units of the rounding of a sum whose terms add up to `magnitude`."""
+def across_jump(
+    point: Callable[[Level], Array],
+    total: Callable[[Array], Array],
+    level: Level,
+    excess: Array,
+    size: Array,
+    spread: Callable[[Array], Array] = lambda by_element: by_element,
+) -> tuple[Array, Array]:
+    """The point between those of two levels that no search can tell apart.
+
+    Under a steep map, such as Tsallis's for a large α, an element's x may leap from 0 within
+    the last digit of the level. That element takes what the others leave of the mass.
+
+    Args:
+        point: x at a level.
+        total: Sums over blocks.
+        level: Where the search ended.
+        excess: By how much the block's mass is too large there.
+        size: The largest |θ − γ| in the block.
+        spread: Gives each element its block's entry, if those arrays are by block.
+
+    Returns:
+        x, and whether the right level was between the two. If not, x is as it was.
+    """
+    step = (
+        4 * noise(rounding(abs(level.coarse) + size)) + 16 * jnp.finfo(size.dtype).tiny
+    )
+    x, beyond = point(level), point(level.raised(jnp.where(excess > 0, step, -step)))
+    jump = total(x - beyond)
+    between = (abs(excess) <= abs(jump)) & (excess != 0)
+    share = jnp.where(between, excess, 0) / jnp.where(between, jump, 1)
+    return x + spread(share) * (beyond - x), spread(between)
+
+
+def in_roundings(excess: Array, magnitude: Array, leaps: Array | bool = False) -> Array:
+    """`excess`, in units of the rounding of a sum whose terms add up to `magnitude`.
+
+    If x `leaps`, a closed bracket does not show that a larger excess is only rounding.
+    """
     info = jnp.finfo(excess.dtype)
-    return abs(excess) / jnp.maximum(info.eps * magnitude, info.tiny)
+    error = abs(excess) / jnp.maximum(info.eps * magnitude, info.tiny)
+    return jnp.where(leaps & (error > 16), jnp.inf, error)

@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
@@ -13,7 +15,7 @@ from .._core.face import Face
 from .._core.mirrors import Euclidean, Mirror
 from .._core.offsets import without_offset
 from .._core.solution import Solution
-from .._core.verdict import Fault, status_of
+from .._core.verdict import status_of
 from .._functions.base import SetFunction, in_built_in_terms
 from .._solvers.base import Solver
 from .._solvers.choice import applicable_solvers, check_solver, choose_solver
@@ -28,7 +30,7 @@ from .arguments import (
 )
 from .faults import has_no_point, raise_for_fault
 from .regions import check_region
-from .row import Options, Point, solve_row, spoil
+from .row import Answer, Options, Point, nan_if, point_and_fault, solve_row
 from .state import fits, match_state
 
 __all__ = [
@@ -137,7 +139,7 @@ def solve(
         Face({0, 1} > {2})
     """
     options = Options(solver, dual, axis, autodiff, region)
-    return _solve(*check_call(y, f, mirror, where, weights, options), state)
+    return solve_and_read(*check_call(y, f, mirror, where, weights, options), state)[0]
 
 
 def init_state(
@@ -195,33 +197,40 @@ def _project(point: Point, f: SetFunction, options: Options) -> tuple[Array, Arr
     if f.n == 0:
         return point.y, _without_elements(point.y, options.axis).status
 
-    def project_row(row: Point, f: SetFunction) -> tuple[Array, Array]:
-        outcome = solve_row(row, f, options).outcome
-        return spoil(outcome.x, row.y, outcome.fault != int(Fault.NONE)), outcome.fault
-
-    x, fault = map_rows(project_row, point, f, options.axis)
+    x, fault = map_rows(
+        functools.partial(point_and_fault, options=options), point, f, options.axis
+    )
     return like_input(x, point.y, options.axis), fault
 
 
-@jax.jit
-def _solve(point: Point, f: SetFunction, options: Options, state: Any) -> Solution:
+@functools.partial(jax.jit, static_argnums=4)
+def solve_and_read(
+    point: Point,
+    f: SetFunction,
+    options: Options,
+    state: Any,
+    read: Callable[[Point, Answer], Array] | None = None,
+) -> tuple[Solution, Array | None]:
+    """`solve` on checked arguments, and what `read` takes from the answer of each row."""
     if f.n == 0:
-        return _without_elements(point.y, options.axis)
+        return _without_elements(point.y, options.axis), None
     if state is not None:
         options = _for_state(point, f, options, state)
         state = match_state(state, jax.eval_shape(_initial_state, point, f, options))
 
-    def one_row(row: Point, f: SetFunction, state: Any) -> Solution:
-        x, face, _, _, gap, steps, fault, state, _ = solve_row(
-            row, f, options, state
-        ).outcome
-        rest = jax.lax.stop_gradient((face(), gap, steps, status_of(fault), state))
-        return Solution(spoil(x, row.y, has_no_point(fault)), *rest)
+    def one_row(row: Point, f: SetFunction, state: Any) -> tuple[Solution, Any]:
+        answer = solve_row(row, f, options, state)
+        end = answer.outcome
+        rest = (end.face(), end.gap, end.steps, status_of(end.fault), end.state)
+        x = nan_if(has_no_point(end.fault), end.x, row.y)
+        return Solution(x, *jax.lax.stop_gradient(rest)), read and read(row, answer)
 
-    solution = map_rows(one_row, point, f, options.axis, jax.lax.stop_gradient(state))
+    solution, more = map_rows(
+        one_row, point, f, options.axis, jax.lax.stop_gradient(state)
+    )
     state = vary(solution.state, like=lambda: (point, f))  # As `init_state` types it.
     x = like_input(solution.x, point.y, options.axis)
-    return dataclasses.replace(solution, x=x, state=state)
+    return dataclasses.replace(solution, x=x, state=state), more
 
 
 def _for_state(point: Point, f: SetFunction, options: Options, state: Any) -> Options:

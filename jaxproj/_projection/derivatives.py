@@ -33,7 +33,7 @@ class Inputs(NamedTuple):
     temperature: Array | None
 
 
-def shares(x: Array, blocks: Blocks, inputs: Inputs) -> Array:
+def _shares(x: Array, blocks: Blocks, inputs: Inputs) -> Array:
     """Each element's part in a change of its block's mass."""
     plain = type(inputs.mirror) is Euclidean and inputs.weights is None
     if plain and blocks.sizes is not None:
@@ -60,11 +60,17 @@ def _residual(x: Array, weights: Array | None, inputs: Inputs) -> Array:
 def _tangent(
     x: Array, blocks: Blocks, inputs: Inputs, dr: Array | None, dmasses: Array | None
 ) -> Array:
-    share, tangent = shares(x, blocks, inputs), jnp.zeros_like(x)
+    share, tangent = _shares(x, blocks, inputs), jnp.zeros_like(x)
     if dr is not None:
         push = inputs.mirror.sensitivity(x) * dr
         push = push if inputs.temperature is None else push / inputs.temperature
         tangent = push - share * blocks.total(push)
+        if inputs.mirror._is_steep():
+            # Those terms cancel for an element with nearly all of the share. It gives up
+            # what the others gain.
+            leads = share > 0.75
+            others = jnp.where(leads, 0, tangent)
+            tangent = jnp.where(leads, -blocks.total(others), others)
     return tangent if dmasses is None else tangent + share * blocks.total(dmasses)
 
 

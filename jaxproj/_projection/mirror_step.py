@@ -2,19 +2,15 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.face import Blocks
 from .._core.mirrors import Euclidean, Mirror
 from .._core.solution import Solution
 from .._functions.base import SetFunction
 from .._solvers.base import Solver
-from .._xla.indexing import take
-from .api import solve
-from .arguments import check_point, map_rows
-from .row import Point
+from .api import check_call, solve_and_read
+from .row import Answer, Options, Point, dual_point
 
 
 def mirror_step(
@@ -32,24 +28,18 @@ def mirror_step(
         The solution, and ∇φ at its point. That is finite even where the point has
         underflowed to the boundary, so later steps can bring it back.
     """
-    options: Any = {"mirror": mirror, "solver": solver, "weights": weights}
-    solution = solve(theta, f, dual=True, state=state, **options)
-    if type(mirror) is Euclidean or not f.n:
-        return solution, solution.x
-    point = check_point(theta, theta.ndim - 1, mirror, None, weights)
-    return solution, map_rows(_lift, point, f, -1, solution.x, solution.face.head)
-
-
-def _lift(row: Point, f: SetFunction, x: Array, head: Array) -> Array:
-    # w (∇φ(x) − θ) is constant on a block. Read it off the element that x fixes best.
-    theta, mirror = row.y, row.mirror
-    direct = mirror._lift(x)
-    usable = jnp.isfinite(direct) & jnp.isfinite(theta) & mirror._interior(x)[0]
-    best = Blocks(head).best(
-        jax.lax.stop_gradient(jnp.where(usable, mirror.sensitivity(x), -1))
+    call = check_call(
+        theta, f, mirror, None, weights, Options(solver, autodiff="reverse")
     )
-    known = take(usable, best)
-    anchor, level = (jnp.where(known, take(a, best), 0) for a in (theta, direct))
-    ratio = 1 if row.weights is None else take(row.weights, best) / row.weights
-    as_it_is = jnp.isfinite(direct) & ~(usable & known)
-    return jnp.where(as_it_is, direct, (theta - ratio * anchor) + ratio * level)
+    read = None if type(mirror) is Euclidean else _within_range
+    solution, dual = solve_and_read(*call, state, read)
+    return solution, solution.x if dual is None else dual
+
+
+def _within_range(row: Point, answer: Answer) -> Array:
+    """Where ∇φ is finite at an end of the domain, an element that has reached it stops."""
+    dual = dual_point(row, answer)[0]
+    low, high = (
+        row.mirror._lift(jnp.full_like(dual, end)) for end in row.mirror.domain
+    )
+    return jnp.where(dual < low, low, jnp.where(dual > high, high, dual))

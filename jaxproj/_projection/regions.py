@@ -1,7 +1,8 @@
 """The regions below a base polytope, whose projections follow from the one onto it.
 
-Onto the polyhedron, the projection is the lesser of y and that onto B(f). The polymatroid
-takes that of max(y, 0), and the symmetric polyhedron that of |y|, with the signs of y.
+Onto the polyhedron, a block whose level is positive stays as it is on B(f), and any other
+block returns to y. The polymatroid raises the result to 0 where y is negative. The
+symmetric polyhedron takes the result for |y|, with the signs of y.
 """
 
 from typing import Any
@@ -11,9 +12,11 @@ from jax import Array, lax
 
 from .._core.checks import check_choice
 from .._core.mirrors import Euclidean, Mirror
-from .._core.verdict import default_tolerance
+from .._core.verdict import default_tolerance, noise
 from .._functions.base import SetFunction
+from .._xla.control import with_gradient_of
 from .._xla.indexing import iota
+from .derivatives import Inputs
 
 
 def check_region(region: Any, mirror: Mirror) -> None:
@@ -26,28 +29,45 @@ def check_region(region: Any, mirror: Mirror) -> None:
         )
 
 
-def into_orthant(
-    y: Array, mirror: Mirror, region: str, dual: bool
-) -> tuple[Array, Any]:
-    """The point whose projection onto the polyhedron is wanted, and the signs to restore."""
-    if region == "symmetric":
-        signs = jnp.where(y < 0, -1, jnp.ones_like(y))
-        return signs * y, signs
-    if region == "polymatroid" and mirror.domain[0] < 0:
-        least = mirror._lift(jnp.zeros_like(y)) if dual else 0
-        return jnp.where(y >= least, y, least), 1
-    return y, 1
+def signs_of(y: Array) -> Array:
+    """±1, and 1 at 0."""
+    return jnp.where(y < 0, -1, jnp.ones_like(y))
 
 
-def from_base(base: Array, y: Array, mirror: Mirror, dual: bool) -> Array:
-    """The projection onto the polyhedron, from the one onto its base."""
-    if not dual:
-        return jnp.where(y <= base, y, base)
-    prepared, origin = mirror._prepared()
-    below = prepared._lower(lax.stop_gradient(y) - origin) <= base
-    # Beyond a pole, or past an overflow, the branch that is not taken would give NaN.
-    safe = prepared._lift(prepared._interior(lax.stop_gradient(base))[1])
-    return jnp.where(below, prepared._lower(jnp.where(below, y - origin, safe)), base)
+def is_tight(level: Array, size: Array, mask: Array | None) -> Array:
+    """Whether each block's constraint binds, if its level is the rounding of this `size`.
+
+    A level that is 0 but for rounding counts as binding, so an element to which the tight
+    sets leave no room is held at 0. One threshold serves the row, or else a block could
+    bind while one before it does not, which is neither side of the kink.
+    """
+    slack = 4 * noise(size)
+    return level >= -jnp.where(abs(level) <= slack, slack, 0).max(where=mask, initial=0)
+
+
+def from_base(
+    base: Array, level: Array, y: Array | None, inputs: Inputs, mask: Array | None
+) -> Array:
+    """The projection onto the polyhedron, from the one onto its base and its levels.
+
+    `y` is the primal point, or None if only θ is known.
+    """
+    x, (theta, mirror, weights, _) = lax.stop_gradient((base, inputs))
+    size = abs(x)
+    if (
+        type(mirror) is not Euclidean
+    ):  # Here a relative error in x moves ∇φ by about this.
+        size /= jnp.maximum(mirror.sensitivity(x), jnp.where(size > 0, size, 1))
+    tight = is_tight(level, size if weights is None else weights * size, mask)
+    if y is not None:
+        return with_gradient_of(jnp.where(tight, base, y), jnp.minimum(y, x))
+    # At an end of the domain or past a pole, the derivative of ∇φ's inverse may be NaN.
+    y, safe = mirror._lower(theta), mirror._lift(mirror._interior(x * 0)[1])
+    moves = ~tight & mirror._interior(y)[0]
+    free = inputs.mirror._lower(jnp.where(moves, inputs.theta, safe))
+    return with_gradient_of(
+        jnp.where(moves, free, jnp.where(tight, base, 0)), jnp.minimum(y, x)
+    )
 
 
 def is_not_monotone(f: SetFunction, base: Array, mask: Array | None) -> Array:

@@ -12,9 +12,11 @@ from .._core.verdict import Fault, first_fault
 from .._functions.base import SetFunction
 from .._solvers.base import Outcome, Row, Solver
 from .._solvers.choice import choose_solver
-from .._xla.control import nan_or_zero, vary
+from .._xla.control import nan_or_zero, vary, with_gradient_of
+from .._xla.indexing import take
 from .derivatives import Inputs, with_forward_rule, with_reverse_rule
-from .regions import from_base, into_orthant, is_not_monotone
+from .ranges import inside_ranges
+from .regions import from_base, is_not_monotone, signs_of
 
 
 class Point(NamedTuple):
@@ -42,19 +44,48 @@ class Answer(NamedTuple):
     """A row's outcome, whose x and masses have their derivatives."""
 
     outcome: Outcome
-    inputs: Inputs
+    inputs: Inputs  # The outcome's levels are for this θ, map and weights.
     masses: Array | None
+    origin: Array | float  # ∇φ of the caller's map, less that of the map in `inputs`.
 
 
-def project_row(point: Point, f: SetFunction, options: Options = Options()) -> Array:
+def project_row(point: Point, f: SetFunction) -> Array:
     """The projection from a cold start, or NaN."""
+    return point_and_fault(point, f, Options())[0]
+
+
+def point_and_fault(
+    point: Point, f: SetFunction, options: Options
+) -> tuple[Array, Array]:
+    """The projection from a cold start, which is NaN if there is a fault."""
     outcome = solve_row(point, f, options).outcome
-    return spoil(outcome.x, point.y, outcome.fault != int(Fault.NONE))
+    return nan_if(outcome.fault != int(Fault.NONE), outcome.x, point.y), outcome.fault
 
 
-def spoil(x: Array, y: Array, failed: Array) -> Array:
+def nan_if(failed: Array, x: Array, y: Array) -> Array:
     """Puts NaN in a row that failed, and in its gradient with respect to y alone."""
     return jnp.where(failed, jnp.where(failed, y, 0) * nan_or_zero(failed, x.dtype), x)
+
+
+def dual_point(point: Point, answer: Answer) -> tuple[Array, Array]:
+    """θ − γ / weights for the dual `point`, and the level γ, with their derivatives.
+
+    That is ∇φ(x), but it keeps its digits where x has underflowed or saturated. Where it
+    is infinite, as in a block that has no mass under KL, θ is left as it is.
+    """
+    x, mirror, inputs = answer.outcome.x, point.mirror, answer.inputs
+    weights = 1 if inputs.weights is None else inputs.weights
+    dual = answer.outcome.level.below(weights * inputs.theta) / weights + answer.origin
+    finite = abs(dual) < _huge(dual)
+    # Any element inside the domain gives the level as a function of the arguments.
+    best = answer.outcome.blocks.best(
+        lax.stop_gradient(mirror.sensitivity(x) / weights)
+    )
+    theta = jnp.where(jnp.isfinite(point.y), point.y, 0)
+    level = take(weights * (theta - mirror._slope(x)), best)
+    exact = take(jnp.where(finite, weights * (theta - dual), 0), best)
+    dual = with_gradient_of(theta - level / weights, jnp.where(finite, dual, 0))
+    return jnp.where(finite, dual, point.y), with_gradient_of(level, exact)
 
 
 def solve_row(
@@ -67,8 +98,8 @@ def solve_row(
     # A CPU sums floats several times as fast as it reduces booleans.
     has_nan = jnp.isnan(abs(jnp.where(present, y, 0)).sum())
     y = jnp.where(usable, y, 0)
-    folded, signs = into_orthant(y, point.mirror, options.region, options.dual)
-    inputs = _inputs(point._replace(y=folded), usable, options.dual)
+    signs = signs_of(y) if options.region == "symmetric" else 1
+    inputs, origin = _inputs(point._replace(y=signs * y), usable, options)
     faults: list[tuple[Any, Any]] = [
         (~f._is_valid(), Fault.BAD_FUNCTION),
         (jnp.logical_not(point.mirror._is_valid()), Fault.BAD_MIRROR),
@@ -81,6 +112,7 @@ def solve_row(
     if not options.dual:
         faults.append(((point.mirror._outside(y) & usable).any(), Fault.OUTSIDE_DOMAIN))
 
+    f = inside_ranges(f)
     (theta, mirror, weights, _), fixed, size = lax.stop_gradient(
         (inputs, f, abs(y).max())
     )
@@ -109,9 +141,13 @@ def solve_row(
             faults.insert(
                 1, (is_not_monotone(fixed, outcome.x, mask), Fault.NOT_MONOTONE)
             )
-        x = signs * from_base(x, folded, point.mirror, options.dual)
-    x = x if mask is None else jnp.where(mask, x, 0)
-    return Answer(outcome._replace(x=x, fault=first_fault(*faults)), inputs, masses)
+        primal = signs * y if type(mirror) is Euclidean or not options.dual else None
+        x = from_base(x, outcome.level.coarse, primal, inputs, mask)
+        if options.region == "polymatroid" and mirror.domain[0] < 0:
+            x = jnp.where(theta >= mirror._lift(jnp.zeros_like(x)), x, 0)
+    x = signs * x if mask is None else jnp.where(mask, signs * x, 0)
+    outcome = outcome._replace(x=x, fault=first_fault(*faults))
+    return Answer(outcome, inputs, masses, origin)
 
 
 def _masses(outcome: Outcome, f: SetFunction) -> Array | None:
@@ -125,15 +161,15 @@ def _is_weight(weights: Array) -> Array:
     return (weights > 0) & (weights < jnp.inf)
 
 
-def _inputs(point: Point, usable: Array, dual: bool) -> Inputs:
-    """θ and the weights, finite and in the form that solvers take."""
+def _inputs(point: Point, usable: Array, options: Options) -> tuple[Inputs, Any]:
+    """θ and the weights, finite and in the form that solvers take, and θ's origin."""
     (mirror, origin), weights = point.mirror._prepared(), point.weights
-    theta = point.y if dual else jnp.where(usable, mirror._lift(point.y), 0)
-    # No projection can see a constant in θ, unless weights make it vary.
-    if dual and (weights is not None or jnp.ndim(origin)):
-        theta -= origin
+    theta = point.y if options.dual else jnp.where(usable, mirror._lift(point.y), 0)
+    # A projection onto B(f) cannot see a constant in θ, unless weights make it vary.
+    seen = weights is not None or jnp.ndim(origin) or options.region != "base"
+    theta = theta - origin if options.dual and seen else theta
     if weights is None:
-        return Inputs(_finite(theta), mirror, None, point.temperature)
+        return Inputs(_finite(theta), mirror, None, point.temperature), origin
     # The square root of the dtype's range is left for θ, and the same for the weights.
     root, usable = (
         float(jnp.finfo(theta.dtype).max) ** 0.48,
@@ -142,7 +178,12 @@ def _inputs(point: Point, usable: Array, dual: bool) -> Inputs:
     greatest = lax.stop_gradient(weights).max(where=usable, initial=0)
     weights = jnp.where(usable, weights, 1) / jnp.where(usable, greatest, 1)
     theta, weights = jnp.clip(theta, -root, root), jnp.maximum(weights, 1 / root)
-    return Inputs(theta, mirror, weights, point.temperature)
+    return Inputs(theta, mirror, weights, point.temperature), origin
+
+
+def _huge(like: Array) -> float:
+    """From this size, a score stands for an infinite one."""
+    return float(jnp.finfo(like.dtype).max) / 8
 
 
 def _finite(theta: Array) -> Array:
@@ -150,7 +191,7 @@ def _finite(theta: Array) -> Array:
 
     Solvers measure θ from inside each block, so the size costs no precision.
     """
-    big, fixed = float(jnp.finfo(theta.dtype).max) / 8, lax.stop_gradient(theta)
+    big, fixed = _huge(theta), lax.stop_gradient(theta)
     # The largest finite values are squeezed too, so that no difference overflows.
     beyond = jnp.where(jnp.isinf(fixed), 2 * big, abs(fixed) / 8)
     return jnp.where(abs(fixed) < big, theta, jnp.sign(fixed) * (big + beyond))

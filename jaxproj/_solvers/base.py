@@ -64,7 +64,7 @@ class Outcome(NamedTuple):
     fault: Array
     state: Any
     # By element, the γ of its block: x = to_primal(θ − γ / weights).
-    level: Level | None = None
+    level: Level
 
 
 class Solver(Pytree):

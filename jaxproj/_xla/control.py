@@ -87,3 +87,9 @@ def tangent_of(fn: Callable[..., T], primals: Any, tangents: Any) -> T:
 
     at, along = ([values[i] for i in moving] for values in (leaves, moves))
     return jax.jvp(of_moving, at, along)[1]
+
+
+def with_gradient_of(soft: Array, hard: Array) -> Array:
+    """The value of `hard` with the derivatives of `soft`. NaN in `soft` shows."""
+    soft = jnp.where(jnp.isinf(soft), 0, soft)
+    return lax.stop_gradient(hard) + (soft - lax.stop_gradient(soft))

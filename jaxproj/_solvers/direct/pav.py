@@ -1,6 +1,7 @@
 """Direct answers: one threshold, or a sort and then pool-adjacent-violators."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array
 
 from ..._core.face import Blocks, Face
 from ..._core.mirrors import Euclidean, Mirror
-from ..._core.verdict import Fault, first_fault
+from ..._core.verdict import Fault, first_fault, rounding
 from ..._functions.base import SetFunction
 from ..._functions.structures import (
     Additive,
@@ -24,7 +25,9 @@ from ..._functions.structures import (
     unshifted,
 )
 from ..._pooling import fit_chain, whole
-from ..._xla.indexing import iota, mean_by, take, unsort
+from ..._pooling.search import Level, furthest
+from ..._xla.control import where_tree
+from ..._xla.indexing import any_by, greatest_by, iota, least_by, mean_by, take, unsort
 from ..._xla.runs import changes, first_positions
 from ..._xla.sorting import argsort
 from ..base import Outcome, Row, Solver, misses_domain
@@ -106,7 +109,32 @@ def _sort_and_pool(row: Row) -> Outcome:
     x, head, size = fit_chain(theta, vertex, order, forced, row.mirror)
     fault = first_fault((misses_domain(row, x, abs(x).max()), Fault.INFEASIBLE))
     face, blocks, zero = Face(order, head), Blocks(head, size), jnp.zeros((), x.dtype)
-    return Outcome(x, lambda: face, blocks, None, zero, jnp.int32(1), fault, ())
+    level = _levels(row, x, take(order, head))
+    return Outcome(x, lambda: face, blocks, None, zero, jnp.int32(1), fault, (), level)
+
+
+def _levels(row: Row, x: Array, member: Array) -> Level:
+    """By element, the level of its block, which is named by one `member` of it.
+
+    It is read off the element whose x fixes it best. A block that lies wholly at an end
+    of the map's domain, where ∇φ is infinite, has the furthest level.
+    """
+    mirror, far, (low, high) = row.mirror, furthest(x), row.mirror.domain
+
+    def holding(x: Array) -> Level:
+        return Level.of(row.theta, -jnp.clip(mirror._lift(x), -far, far))
+
+    if not row.is_euclidean:
+        member = Blocks(member).best(mirror.sensitivity(x))
+    level = Level(*(take(part, member) for part in holding(x)))
+    if math.isinf(high):
+        return level
+    # Rounding may have put each element at one end. The last to fill then marks the level.
+    last = least_by(
+        jnp.where(x >= high, holding(high - rounding(x)).coarse, far), member
+    )
+    saturated = ~take(mirror._interior(x)[0], member) & any_by(x <= low, member)
+    return where_tree(saturated, Level(last, 0 * last), level)
 
 
 class _PAVOnFaces(EuclideanSolver):
@@ -129,16 +157,21 @@ class _PAVOnFaces(EuclideanSolver):
         order, starts = _in_groups(problem)
         return problem._replace(tier=unsort(first_positions(starts), order))
 
+    def _with_components(self, problem: Problem, found: Found) -> Found:
+        """A block is connected unless its marginals are equal, which needs no tolerance."""
+        order, head = found.face.order, found.face.head
+        vertex = _unshifted_vertex(problem, order)
+        rigid = least_by(vertex, head) == greatest_by(vertex, head)
+        head = jnp.where(rigid, unsort(iota(len(order)), order), head)
+        return found._replace(face=Face(order, head), labels=None)
+
     def _project(self, problem: Problem, state: Any) -> Found:
         shift = sum(shifts(problem.f), jnp.zeros_like(problem.theta))
         # What all elements share of the shift cancels against the vertex, and spares θ.
         common = jnp.clip(0, shift.min(), shift.max())
         theta = problem.theta - (shift - common)
         order, forced = _in_groups(problem, theta)
-        vertex = jnp.zeros_like(theta)
-        for factor, g in unshifted(problem.f):
-            vertex += factor * g.marginals(order).astype(theta.dtype)
-        vertex += common
+        vertex = _unshifted_vertex(problem, order) + common
         x, head, _ = fit_chain(theta, take(vertex, order), order, forced, Euclidean())
         sizes = abs(shift - common) + mean_by(abs(vertex), head) / 4
         return Found(
@@ -148,9 +181,15 @@ class _PAVOnFaces(EuclideanSolver):
             steps=jnp.int32(1),
             converged=jnp.array(True),
             state=(),
-            rounding=jnp.finfo(x.dtype).eps * problem.largest(sizes),
+            rounding=rounding(problem.largest(sizes)),
             grain=problem.finest(vertex),
         )
+
+
+def _unshifted_vertex(problem: Problem, order: Array) -> Array:
+    dtype = problem.theta.dtype
+    terms = (c * g.marginals(order).astype(dtype) for c, g in unshifted(problem.f))
+    return sum(terms, jnp.zeros_like(problem.theta))
 
 
 def _in_groups(problem: Problem, *scores: Array) -> tuple[Array, Array]:

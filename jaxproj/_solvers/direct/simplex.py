@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.mirrors import Euclidean, Mirror
+from ..._pooling.search import Level
 from ..._xla.batching import any_row, by_platform, over_rows
 from ..._xla.control import while_loop
 
@@ -11,13 +12,16 @@ from ..._xla.control import while_loop
 _SHORT_ROW = 32
 
 
-def share_out(scores: Array, mass: Array, mirror: Mirror) -> Array:
-    """Sparsemax or softmax, scaled to `mass`. Scores of −inf get nothing."""
-    below_top = scores - scores.max(initial=jnp.finfo(scores.dtype).min / 2)
+def share_out(scores: Array, mass: Array, mirror: Mirror) -> tuple[Array, Level]:
+    """Sparsemax or softmax, scaled to `mass`, and its level. Scores of −inf get nothing."""
+    top = scores.max(initial=jnp.finfo(scores.dtype).min / 2)
     if type(mirror) is Euclidean:
-        return jnp.maximum(below_top - _level(below_top, mass), 0)
-    share = jnp.exp(below_top)
-    return mass * share / jnp.maximum(share.sum(), 1)
+        level = _level(scores - top, mass)
+        return jnp.maximum((scores - top) - level, 0), Level.of(top, level)
+    share = jnp.exp(scores - top)
+    total = jnp.maximum(share.sum(), 1)
+    level = jnp.log(total) - jnp.log(jnp.where(mass > 0, mass, 1))
+    return mass * share / total, Level.of(top, level)
 
 
 def _level(values: Array, mass: Array) -> Array:

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.face import Blocks, Face
-from ..._core.mirrors import KL, Euclidean, Mirror
-from ..._core.verdict import Fault, first_fault
+from ..._core.mirrors import KL, Euclidean
+from ..._core.verdict import Fault, first_fault, noise
 from ..._functions.base import SetFunction
 from ..._functions.structures import Box, Boxed, parts, shifts
 from ..._pooling.blocks import Pool, is_constant, within_domain
-from ..._xla.control import vary
+from ..._pooling.search import Level, furthest
+from ..._xla.control import vary, where_tree
 from ..._xla.indexing import iota, take, unsort
 from ..._xla.sorting import argsort
 from ..base import Outcome, Row
@@ -22,34 +23,67 @@ from .simplex import share_out
 
 def solve_box(row: Row, state: Any) -> Outcome:
     """Projects onto one `Boxed` function, which may be scaled and shifted."""
-    box = _restricted(row.f, row)
-    inside = _within_domain(box, row.mirror, row.theta)
     theta, inverse_weights = row.levels()
     scores = theta if row.mask is None else jnp.where(row.mask, theta, -jnp.inf)
-    pool = Pool(scores, inverse_weights, row.mirror, row.mask, *inside)
-    x = _point(pool)
+    pool = Pool(scores, inverse_weights, row.mirror, row.mask, *_box(row.f, row))
+    x, level = _point(pool)
     full, empty = pool.pinned(x)
     free = ~full & ~empty if row.mask is None else ~full & ~empty & row.mask
 
+    # An element is full up to the first of these levels, and empty from the second.
+    far = furthest(x)
+    fills, drains = (
+        Level.of(theta, -jnp.clip(pool.offset_of(bound), -far, far))
+        for bound in (pool.upper, pool.lower)
+    )
+    movable = pool.only_present(pool.lower < pool.upper) > 0
+    level, last = _settled(pool, level, fills, drains, full & movable, movable)
+    level = jax.tree.map(lambda part: jnp.broadcast_to(part, x.shape), level)
+    # Where an element's bounds meet, only its level shows which of them holds it.
+    full &= movable | (fills.above(level) >= 0)
+    level = where_tree(drains.above(level) < 0, drains, level)
+    level = where_tree(full | (fills.above(level) > 0), fills, level)
+
     def masses(f: SetFunction) -> Array:
-        lower, upper, total = _within_domain(_restricted(f, row), row.mirror, x)
+        lower, upper, total = _box(f, row)
         held = pool.only_present(jnp.where(free, 0, jnp.where(full, upper, lower)))
-        # At a vertex, a change of the total falls on the last element that is full.
-        last = jnp.argmin(jnp.where(full, pool.level_of(x), jnp.inf)[::-1])
-        takers = jnp.where(free.any(), free, full & (iota(len(x))[::-1] == last))
-        count = jnp.maximum(takers.sum(dtype=x.dtype), 1)
-        return held + jnp.where(takers, (total - held.sum()) / count, 0)
+        takers = jnp.where(free.any(), free, last)
+        # At a vertex, tied elements share a change of the total as free ones would.
+        rates = jnp.where(
+            takers, 1 if inverse_weights is None else inverse_weights, 0 * x
+        )
+        shares = rates / jnp.where(takers.any(), rates.sum(), 1)
+        return held + shares * (total - held.sum())
 
     def face() -> Face:
         return _face(pool, x, full, free)
 
     fault = first_fault(*_faults(row, pool), (jnp.isnan(x[0]), Fault.IMPRECISE))
-    zero = jnp.zeros((), x.dtype)
-    return Outcome(x, face, Blocks(free), masses, zero, jnp.int32(1), fault, state)
+    zero, one = jnp.zeros((), x.dtype), jnp.int32(1)
+    return Outcome(x, face, Blocks(free), masses, zero, one, fault, state, level)
 
 
-def _restricted(f: SetFunction, row: Row) -> Box:
-    """The box of f, with the total that the unmasked elements can hold."""
+def _settled(
+    pool: Pool, level: Level, fills: Level, drains: Level, full: Array, movable: Array
+) -> tuple[Level, Array]:
+    """The level, and the elements that would be the first to leave a vertex.
+
+    Where the bounds alone make up the total, the search may end anywhere on a flat stretch.
+    Under a map such as KL, the others still hold some mass that has rounded away. It comes
+    from the last element that is full, so the true level is that element's.
+    """
+    held = jnp.where(full, pool.upper, pool.only_present(pool.lower))
+    size = pool.sum(jnp.where(jnp.isfinite(held), abs(held), 0))
+    at_vertex = pool.sum(held) >= pool.total - noise(size) / 2
+    turns = where_tree(full.any(), fills, drains)
+    turn = jnp.where(full, -fills.coarse, -jnp.inf)
+    turn = jnp.where(full.any() | ~movable, turn, drains.coarse)
+    first = jax.tree.map(lambda part: part[jnp.argmax(turn)], turns)
+    return where_tree(at_vertex, first, level), movable & (turn == turn.max())
+
+
+def _box(f: SetFunction, row: Row) -> Box:
+    """The box of f within the map's domain, and the total that the unmasked can hold."""
     ((factor, g),) = parts(f, Boxed)
     box, n, dtype = g._box(), f.n, row.theta.dtype
     if not isinstance(factor, float):
@@ -64,7 +98,11 @@ def _restricted(f: SetFunction, row: Row) -> Box:
         left = total - jnp.where(row.mask, 0, lower).sum()
         most = jnp.where(row.mask, upper, 0).sum()
         total = jnp.where(left <= most, left, most)
-    return box._replace(total=total)
+    lower, upper = within_domain(box.lower, box.upper, row.mirror, row.theta)
+    if row.open_above and math.isfinite(row.mirror.domain[1]):
+        # A floor above the domain still takes its part of the total from the others.
+        upper = jnp.where(lower > jnp.asarray(upper, dtype), lower, upper)
+    return Box(lower, upper, total)
 
 
 def _scaled(bound: Array, factor: Array | float) -> Array:
@@ -74,10 +112,6 @@ def _scaled(bound: Array, factor: Array | float) -> Array:
     )
 
 
-def _within_domain(box: Box, mirror: Mirror, like: Array) -> Box:
-    return Box(*within_domain(box.lower, box.upper, mirror, like), box.total)
-
-
 def _faults(row: Row, pool: Pool) -> list[tuple[Array, Fault]]:
     faults = []
     if row.mask is not None:
@@ -85,7 +119,7 @@ def _faults(row: Row, pool: Pool) -> list[tuple[Array, Fault]]:
     for sign, bound, end in zip((1, -1), pool[4:6], row.mirror.domain, strict=True):
         if math.isfinite(end) and (sign > 0 or not row.open_above):
             least = pool.sum(bound)
-            slack = 16 * jnp.finfo(least.dtype).eps * pool.sum(abs(bound))
+            slack = 4 * noise(pool.sum(abs(bound)))
             short = sign * (pool.total - least)
             missed = (short < -slack) | (pool.sum(pool.lower > pool.upper) > 0)
             if not row.mirror.closed:
@@ -95,13 +129,13 @@ def _faults(row: Row, pool: Pool) -> list[tuple[Array, Fault]]:
     return faults
 
 
-def _point(pool: Pool) -> Array:
-    """The projection. A simplex whose caps cannot bind may have a shorter way."""
+def _point(pool: Pool) -> tuple[Array, Level]:
+    """The projection and its level. A simplex whose caps cannot bind may have a shorter way."""
     plain = type(pool.mirror) in (Euclidean, KL) and pool.inverse_weights is None
     if not (plain and is_constant(pool.lower, 0) and isinstance(pool.upper, float)):
-        return pool.solve()[0]
+        return pool.solve()
 
-    def uncapped() -> Array:
+    def uncapped() -> tuple[Array, Level]:
         return vary(
             share_out(pool.scores, pool.total, pool.mirror), like=lambda: pool[:-1]
         )
@@ -111,7 +145,7 @@ def _point(pool: Pool) -> Array:
     return lax.cond(
         pool.total <= pool.upper,
         uncapped,
-        lambda: vary(pool.solve()[0], like=lambda: pool[:-1]),
+        lambda: vary(pool.solve(), like=lambda: pool[:-1]),
     )
 
 

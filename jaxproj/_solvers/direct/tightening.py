@@ -13,8 +13,7 @@ from jax.typing import DTypeLike
 
 from ..._core.mirrors import Euclidean
 from ..._functions.base import SetFunction
-from ..._functions.modular import Modular
-from ..._functions.structures import Symmetric, parts, shifts
+from ..._functions.structures import Additive, Symmetric, parts, shifts
 from ..._pooling import whole
 from ..._xla.indexing import iota, peek
 from ..._xla.runs import Wide, add_wide, scan_runs
@@ -54,7 +53,7 @@ def tightened(row: Row) -> SetFunction:
     # The new differences are rounded, so they are used only where that is the lesser evil.
     changes = (most > 8 * bound) & (loose | jnp.roll(loose, 1))
     g = _Sorted(f.n, jnp.where(changes, tight, vertex))
-    return g + Modular(shift) if shifts(f) else g
+    return sum((c * h for c, h in parts(f, Additive)), g)
 
 
 def _running_sums(vertex: Array) -> Array:
