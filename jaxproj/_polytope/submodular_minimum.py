@@ -11,7 +11,15 @@ from jax import Array, lax
 from .._core.checks import Values, as_flags, cast_floats, is_concrete
 from .._core.face import Face
 from .._core.mirrors import Euclidean
-from .._core.verdict import Fault, first_fault, promised_accuracy, status_of
+from .._core.verdict import (
+    Fault,
+    allowed_error,
+    first_fault,
+    judge,
+    noise,
+    rounding,
+    status_of,
+)
 from .._functions.base import SetFunction, in_built_in_terms, summands
 from .._functions.modular import Modular
 from .._functions.structures import EdgeSum, has_structure, parts, shifts, unshifted
@@ -22,6 +30,9 @@ from .._solvers.choice import applicable_solvers, check_solver
 from .._xla.control import nan_where, while_loop
 from .._xla.indexing import iota
 from .._xla.sorting import argsort
+
+# Another pass is worth its steps if the numbers that are left are this many times smaller.
+_MUCH_SMALLER = 64
 
 
 @jax.tree_util.register_dataclass
@@ -81,10 +92,8 @@ def minimize_submodular(
         flags, others = as_flags(
             name, np.zeros(f.n, bool) if mask is None else mask, (f.n,)
         )
-        seeds, misread = (
-            [*seeds, flags],
-            misread if others is None else misread | others.any(),
-        )
+        seeds.append(flags)
+        misread = misread if others is None else misread | others.any()
     if is_concrete(seeds) and (both := np.flatnonzero(np.logical_and(*seeds))).size:
         raise ValueError(
             f"`include` and `exclude` both hold element {both[0]}. Take it out of one."
@@ -138,12 +147,12 @@ def _minimize(
     terms += sum(abs(c * g(end.minimal)) for c, g in unshifted(fixed))
     turn = jnp.where(end.minimal, 0, 1).astype(jnp.int32)
     added = abs(rest._masses(Face(argsort(turn), turn))).sum(where=end.minimal)
-    gap = end.gap + 4 * jnp.finfo(dtype).eps * (terms + added).astype(dtype)
+    gap = end.gap + noise((terms + added).astype(dtype))
     fault = first_fault(
         (invalid, Fault.BAD_FUNCTION),
         (end.fault != int(Fault.NONE), end.fault),
         (jnp.isinf(value), Fault.INFEASIBLE),
-        (gap > promised_accuracy(dtype) * (end.size + terms), Fault.IMPRECISE),
+        (True, judge(0, gap, (end.size + terms).astype(dtype), converged=True)),
     )
     value = nan_where(fault == int(Fault.BAD_FUNCTION), value)
     return SubmodularMinimum(
@@ -205,33 +214,30 @@ def _decide(
     found, survey, _ = solver._find(
         row, solver._initial_state(f, Euclidean(), theta.dtype)
     )
-    x, eps = jnp.where(open_, found.x - theta, 0), jnp.finfo(theta.dtype).eps
-    noise = found.rounding + solver._mixes_vertices * eps * survey.scale
-    tied = abs(x) <= 2 * found.tolerance + noise + 8 * eps * sizes
+    x = jnp.where(open_, found.x - theta, 0)
+    x_error = found.rounding + solver._mixes_vertices * rounding(survey.scale)
+    tied = abs(x) <= 2 * found.tolerance + x_error + 2 * noise(sizes)
     chosen = open_ & (x < 0) & ~tied
 
     turn = jnp.where(last.inside, 0, jnp.where(chosen, 1, 2)).astype(jnp.int32)
     masses = f._masses(Face(argsort(turn), turn)).astype(x.dtype)
     slack = jnp.where(chosen, masses - found.x, -jnp.minimum(x, 0))
     # x's own rounding counts once in the bound, and once for being only nearly feasible.
-    rounding = noise + eps * jnp.where(
-        chosen, abs(masses), jnp.where(tied, abs(theta), 0)
-    )
-    gap = jnp.maximum(slack.sum(), 0) + 2 * rounding.sum(where=open_)
+    errors = x_error + rounding(jnp.where(chosen, masses, jnp.where(tied, theta, 0)))
+    gap = jnp.maximum(slack.sum(), 0) + 2 * errors.sum(where=open_)
 
     sure = (abs(x) > 2 * gap) & ~tied
     left, magnitude = open_ & ~sure, jnp.where(open_, abs(theta) + abs(found.x), 0)
     detail = open_.sum(dtype=x.dtype) * jnp.where(theta.any(), 0, found.grain)
     size = jnp.maximum(last.size, sizes.sum(where=open_) + detail)
-    loose = gap > promised_accuracy(x.dtype) * size
-    shrinks = 64 * magnitude.max(where=left, initial=0) < magnitude.max()
+    loose = gap > allowed_error(size)
+    shrinks = _MUCH_SMALLER * magnitude.max(where=left, initial=0) < magnitude.max()
     broken = ~survey.sound | ~jnp.isfinite(x).all()
-    drowned = noise * len(x) > promised_accuracy(x.dtype) * size
-    stopped = jnp.where(drowned, Fault.IMPRECISE.value, Fault.MAX_STEPS.value)
+    stopped = judge(0, len(x) * x_error, size, converged=False)
     fault = first_fault((broken, Fault.BAD_FUNCTION), (~found.converged, stopped))
     failed = fault != int(Fault.NONE)
     # A point that was never proved has drifted by a rounding in every step.
-    drift = len(x) * noise * jnp.sqrt(found.steps.astype(x.dtype))
+    drift = len(x) * x_error * jnp.sqrt(found.steps.astype(x.dtype))
     gap += jnp.where(found.converged, 0, drift)
     return _Pass(
         last.inside | sure & (x < 0),

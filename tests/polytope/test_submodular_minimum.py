@@ -63,6 +63,14 @@ def test_it_stops_sooner_than_a_projection():
     assert jp.minimize_submodular(f).steps < jp.solve(np.zeros(1024), f).steps / 2
 
 
+@pytest.mark.slow
+def test_frank_wolfe_stops_once_the_signs_are_sure():
+    rng, cut = np.random.default_rng(0), zoo.Hidden(jp.Cut(144, zoo.grid(12)))
+    functions = [cut + jp.Modular(rng.normal(size=144) + 0.5) for _ in range(4)]
+    signs = sum(jp.minimize_submodular(f).steps for f in functions)
+    assert signs < sum(jp.solve(np.zeros(144), f).steps for f in functions) / 2
+
+
 @pytest.mark.parametrize("directed", [False, True])
 def test_seeds_give_networkxs_minimum_cut(directed):
     graph, nodes = (
