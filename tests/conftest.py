@@ -46,7 +46,7 @@ def platform(request, monkeypatch):
     if request.param == "accelerator":
         monkeypatch.setattr(batching, "_is_partitioned", lambda arrays: True)
     # A setting that is part of jit's cache key, so that no trace crosses over.
-    precision = "highest" if request.param == "accelerator" else None
+    precision = "high" if request.param == "accelerator" else None
     with jax.default_matmul_precision(precision):
         yield request.param
 

@@ -124,6 +124,16 @@ def linear_tolerance(dtype: np.dtype) -> float:
 FLAT_CURVATURE = 1e-10
 
 
+def finest_tolerance(dtype: np.dtype) -> float:
+    """The least relative tolerance that a user can ask for: the noise of two points."""
+    return 8 * float(jnp.finfo(dtype).eps)
+
+
+def negligible(dtype: np.dtype) -> float:
+    """The size that stands in for 0. Its square, times a tolerance, does not underflow."""
+    return float(jnp.finfo(dtype).tiny) ** 0.4
+
+
 def rounding(size: Array) -> Array:
     """A bound on the error of one operation on numbers of this size, in their dtype."""
     return jnp.finfo(size.dtype).eps * abs(size)

@@ -212,7 +212,7 @@ def _decide(
         signs_only=True,
     )
     found, survey, _ = solver._find(
-        row, solver._initial_state(f, Euclidean(), theta.dtype)
+        row, solver._problem(row), solver._initial_state(f, Euclidean(), theta.dtype)
     )
     x = jnp.where(open_, found.x - theta, 0)
     x_error = found.rounding + solver._mixes_vertices * rounding(survey.scale)

@@ -23,6 +23,17 @@ def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], start: T)
     return lax.while_loop(unfinished, step_as_typed, varied)
 
 
+def repeat_unrolled(count: int, step: Callable[[T], T], start: T) -> T:
+    """`step`, applied `count` times with no loop. It is traced once.
+
+    Without the barrier, XLA fuses the steps and computes the early ones many times over.
+    """
+    start = vary(start, like=lambda: start)
+    return lax.fori_loop(
+        0, count, lambda _, c: lax.optimization_barrier(step(c)), start, unroll=True
+    )
+
+
 def when(condition: Array, change: Callable[..., T], value: T, *operands: Any) -> T:
     """`change(value, *operands)` if `condition` holds, and otherwise `value`.
 

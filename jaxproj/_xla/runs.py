@@ -6,10 +6,10 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .batching import by_platform, over_rows
-from .control import vary, where_tree, while_loop
+from .control import repeat_unrolled, where_tree, while_loop
 from .indexing import iota, peek, poke, take
 
 T = TypeVar("T")
@@ -62,8 +62,7 @@ def _scan_by_doubling(
 
     start = (jnp.int32(1), values, starts)
     if unrolled:
-        start, rounds = vary(start, like=lambda: start), len(starts).bit_length()
-        return lax.fori_loop(0, rounds, lambda _, c: step(c), start, unroll=True)[1]
+        return repeat_unrolled(len(starts).bit_length(), step, start)[1]
     return while_loop(lambda carry: ~carry[2].all(), step, start)[1]
 
 
@@ -86,6 +85,13 @@ class Wide(NamedTuple):
 
     value: Array
     error: Array
+
+    @staticmethod
+    def of(value: Array) -> "Wide":
+        return Wide(value, jnp.zeros_like(value))
+
+    def above(self, other: "Wide") -> Array:
+        return (self.value - other.value) + (self.error - other.error)
 
 
 def add_wide(a: Wide, b: Wide) -> Wide:

@@ -1,11 +1,11 @@
-"""Numbering the nodes of disjoint paths along them, as a scalar loop for CPUs."""
+"""Numbering the nodes of disjoint paths along them."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from .batching import over_rows
-from .control import while_loop
-from .indexing import IN_BOUNDS, iota, peek, poke
+from .batching import by_platform, over_rows
+from .control import repeat_unrolled, while_loop
+from .indexing import IN_BOUNDS, iota, peek, poke, sum_by, take
 
 
 def number_along_paths(tails: Array, heads: Array, n: int) -> Array:
@@ -23,7 +23,28 @@ def number_along_paths(tails: Array, heads: Array, n: int) -> Array:
         .max(jnp.where(loops, -1, others), **IN_BOUNDS)
     )
     # With −1 for a neighbour that is missing, their sum less one gives the other.
-    return _walk(jnp.where(least < most, least, -1), most)
+    neighbours = (jnp.where(least < most, least, -1), most)
+    return by_platform(*neighbours, serial=_walk, parallel=_jump)
+
+
+def _jump(first: Array, second: Array) -> Array:
+    """By pointer jumping. Step 2u + i leaves the node u for its neighbour i."""
+    n, step = len(first), iota(2 * len(first))
+    target = jnp.stack([first, second], axis=1).ravel()
+    onward = 2 * target + (take(first, target.clip(0)) == step // 2).astype(jnp.int32)
+
+    def double(jumps: tuple[Array, Array]) -> tuple[Array, Array]:
+        reached, length = jumps
+        return take(reached, reached), length + take(length, reached)
+
+    start = (jnp.where(target < 0, step, onward), (target >= 0).astype(jnp.int32))
+    reached, length = repeat_unrolled(n.bit_length(), double, start)
+    # A path is laid out from its lesser end.
+    ends, length = reached.reshape(n, 2) // 2, length.reshape(n, 2)
+    origin, depth = ends.min(axis=1), jnp.where(ends[:, 0] < ends[:, 1], *length.T)
+    sizes = sum_by(jnp.ones_like(origin), origin, n)
+    place = take(sizes.cumsum(dtype=jnp.int32) - sizes, origin) + depth
+    return jnp.where(take(target, reached[::2]) < 0, place, -1)
 
 
 @over_rows

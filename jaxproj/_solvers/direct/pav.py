@@ -141,7 +141,6 @@ class _PAVOnFaces(EuclideanSolver):
     """A shift commutes with the Euclidean projection, though not with the others."""
 
     _blocks_are_connected = True
-    _mixes_vertices = False
 
     def _cold_start(self, f: SetFunction, dtype: np.dtype) -> tuple[()]:
         return ()
@@ -149,9 +148,9 @@ class _PAVOnFaces(EuclideanSolver):
     def _default_max_steps(self, n: int) -> int:
         return 100 + n
 
-    def _problem(self, row: Row, limit: Array, scale: Array) -> Problem:
+    def _problem(self, row: Row) -> Problem:
         """Every group is tight, so each is a tier. No fit then pools across them."""
-        problem = super()._problem(row, limit, scale)
+        problem = super()._problem(row)
         if not parts(problem.f, Grouped):
             return problem
         order, starts = _in_groups(problem)

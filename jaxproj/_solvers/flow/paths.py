@@ -20,9 +20,9 @@ from ..._pooling.path import fit_path
 from ..._pooling.search import Level
 from ..._xla.batching import by_platform
 from ..._xla.control import nan_where
-from ..._xla.indexing import iota, take, unsort
+from ..._xla.indexing import iota, mean_by, take, unsort
 from ..._xla.path_cut import cheapest_set, from_next
-from ..._xla.runs import changes, first_positions
+from ..._xla.runs import Wide, add_wide, changes, first_positions
 from ..._xla.sorting import argsort
 from ..._xla.walk import number_along_paths
 from ..base import Row
@@ -82,7 +82,7 @@ class _Path(NamedTuple):
     edges: GridEdges
     low: Array  # The least flow from each node to the next.
     high: Array
-    masses: Array  # What the cut edges and the shift give each node.
+    carried: Array  # What the cut edges give each node.
     astray: Any  # Whether the edges have been replaced by others that are no paths.
 
     @staticmethod
@@ -96,11 +96,8 @@ class _Path(NamedTuple):
             along, back = (lambda a: take(a, node)), (lambda a: take(a, place.clip(0)))
             astray = (place < 0).any() | (abs(ends[:, 0] - ends[:, 1]) > 1).any()
             cut = cut._with(edges=ends.clip(0), _strides=(1,))
-        edges, shift = (
-            GridEdges(cut, factor, 1),
-            sum(shifts(problem.f), 0 * problem.theta),
-        )
-        path = _Path(along, back, edges, edges.low, edges.high, along(shift), astray)
+        edges, zeros = GridEdges(cut, factor, 1), jnp.zeros_like(problem.theta)
+        path = _Path(along, back, edges, edges.low, edges.high, zeros, astray)
         return path.cut(along(problem.tier))
 
     def cut(self, turn: Array) -> "_Path":
@@ -110,14 +107,14 @@ class _Path(NamedTuple):
         low, high = (
             jnp.where(tail == head, bound, 0) for bound in (self.low, self.high)
         )
-        masses = self.masses + self.edges.point(full)
-        return self._replace(low=low, high=high, masses=masses)
+        carried = self.carried + self.edges.point(full)
+        return self._replace(low=low, high=high, carried=carried)
 
     def found(
         self, x: Array, face: Face, last: Array, state: Flows, at: Problem
     ) -> Found:
         """The answer, given for each node the last of its block."""
-        size = abs(x) + abs(sum(shifts(at.f), 0 * x))
+        size = abs(x) + abs(_shift(at))
         scale, zero = at.largest(size), jnp.zeros((), x.dtype)
         tolerance = at._replace(scale=scale).with_tolerance(scale).tolerance
         solved = (zero, jnp.int32(1), jnp.array(True), state, rounding(scale), scale)
@@ -126,44 +123,48 @@ class _Path(NamedTuple):
 
 def _by_scans(row: Row, problem: Problem, state: Flows) -> Found:
     path, n = _Path.of(problem), problem.f.n
-    nodes = path.along(iota(n))
+    nodes, shift = path.along(iota(n)), _shift(problem)
+    # Beside a large capacity a shift would be rounded, so it goes into θ if it can.
+    moved = shift if type(row.mirror) is Euclidean else 0
+    row, shift = row._replace(theta=row.theta - moved), shift - moved
+    reach = 1.5 * path.back(path.edges.spread(*[path.high - path.low] * 2))
+    masses = shift + path.back(path.carried)
+    bounds = (masses - reach, masses + reach)
 
     def pieces(path: _Path) -> Array:
         return path.back(from_next(nodes, (path.low == path.high)[1:]))
 
-    def split(
-        pooled: Pooled, partition: Partition, flows: Any
-    ) -> tuple[Partition, Any]:
-        now = path._replace(
-            low=flows[0], high=flows[1], masses=path.along(partition.masses)
-        )
-        costs = now.masses - path.along(pooled.x.clip(*bounds))
-        first = cheapest_set(costs, now.high[1:], -now.low[1:]) & path.along(
-            partition.open
-        )
+    def split(pooled: Pooled, partition: Partition, memo: Any) -> tuple[Partition, Any]:
+        now = path._replace(low=memo[0], high=memo[1], carried=memo[2])
+        terms = (partition.masses, -pooled.x.clip(*bounds))
+        costs = add_wide(*(Wide.of(path.along(term)) for term in terms))
+        first = cheapest_set(costs, now.high[1:], -now.low[1:])
+        first &= path.along(partition.open)
         now = now.cut(~first)
-        return (
-            partition.split(path.back(first), pieces(now), path.back(now.masses)),
-            (now.low, now.high),
-        )
+        masses, memo = shift + path.back(now.carried), (now.low, now.high, now.carried)
+        return partition.split(path.back(first), pieces(now), masses), memo
 
-    reach = 1.5 * path.back(path.edges.spread(*[path.high - path.low] * 2))
-    masses = path.back(path.masses)
-    bounds = (masses - reach, masses + reach)
     present = jnp.ones(n, bool) if row.mask is None else row.mask
     start = Partition(
         problem.tier, pieces(path), masses, present & (problem.budget > 0)
     )
-    pooled, end, _ = split_until_feasible(
-        row, split, start, (path.low, path.high), for_balance(row, bounds)
-    )
-    found = path.found(pooled.x, end.face(), end.pieces, state, problem)
+    memo, limits = (path.low, path.high, path.carried), for_balance(row, bounds)
+    pooled, end, _ = split_until_feasible(row, split, start, memo, limits)
+    found = path.found(pooled.x + moved, end.face(), end.pieces, state, problem)
+    if type(row.mirror) is not Euclidean:
+        drift = rounding(problem.largest(mean_by(abs(end.masses), end.pieces)))
+        found = found._replace(rounding=found.rounding + drift)
     return found._replace(level=pooled.level)
+
+
+def _shift(problem: Problem) -> Array:
+    return sum(shifts(problem.f), jnp.zeros_like(problem.theta))
 
 
 def _in_one_pass(problem: Problem, state: Flows) -> Found:
     path = _Path.of(problem)
-    theta = path.along(problem.theta) - path.masses
+    fixed = path.along(_shift(problem)) + path.carried
+    theta = path.along(problem.theta) - fixed
     # No edge carries more than this, so it can stand for any larger capacity.
     most = jnp.minimum(2 * abs(theta).sum(), jnp.finfo(theta.dtype).max / 8)
     most = jnp.maximum(most, jnp.finfo(theta.dtype).tiny ** 0.5)
@@ -179,4 +180,4 @@ def _in_one_pass(problem: Problem, state: Flows) -> Found:
     last = path.back(take(path.along(iota(len(x))), last))
     order = argsort(problem.tier, *level, last)
     face = Face(order, unsort(first_positions(changes(take(last, order))), order))
-    return path.found(path.back(x + path.masses), face, last, state, problem)
+    return path.found(path.back(x + fixed), face, last, state, problem)

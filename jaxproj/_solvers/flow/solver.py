@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..._core.face import Face
+from ..._core.verdict import finest_tolerance, negligible, rounding
 from ..._functions.base import SetFunction
 from ..._xla.batching import row_by_row
 from ..._xla.control import while_loop
@@ -62,8 +63,6 @@ class Flow(EuclideanSolver):
 
     tol: float | None = None
     max_steps: int | None = None
-    _takes_any_capacity = True
-    _mixes_vertices = False
 
     def _default_max_steps(self, n: int) -> int:
         return 50_000 + 2000 * math.isqrt(n)
@@ -120,7 +119,7 @@ def _iterate(problem: Problem, state: Flows) -> Found:
     terms, shift = split_into_terms(problem.f)
     theta, zeros = problem.theta, jnp.zeros_like(problem.theta)
     mover = Mover(problem, terms, theta - shift)
-    forced, info = opens(problem.tier), jnp.finfo(theta.dtype)
+    forced, dtype = opens(problem.tier), theta.dtype
 
     def attempt(last: _Attempt) -> _Attempt:
         motion = mover.advance(last.motion, last.trigger)
@@ -128,9 +127,11 @@ def _iterate(problem: Problem, state: Flows) -> Found:
         loads = (t.load(flow) for t, flow in zip(terms, motion.flows, strict=True))
         # Tolerances follow the flows, which stay small however large the capacities are.
         load = problem.largest(sum(loads, zeros + abs(shift)))
-        scale = jnp.where(load > 0, load, info.tiny**0.4)
+        scale = jnp.where(load > 0, load, negligible(dtype))
         size = problem.largest(jnp.maximum(abs(theta), abs(point)))
-        now = problem._replace(scale=scale).with_tolerance(size, 16 * float(info.eps))
+        now = problem._replace(scale=scale).with_tolerance(
+            size, 2 * finest_tolerance(dtype)
+        )
         # An edge with this much room to spare is in no tight set, whatever its capacity.
         now = now._replace(f=capped(problem.f, 2 * scale, problem.tier, None))
 
@@ -142,7 +143,7 @@ def _iterate(problem: Problem, state: Flows) -> Found:
         )
         point = _routed(now, terms, motion.flows, point, relaxed)
         # The order is no finer than the rounding of θ − x.
-        done = ~now.unsettled(point, relaxed.x, 2 * info.eps * abs(theta)).any()
+        done = ~now.unsettled(point, relaxed.x, 2 * rounding(theta)).any()
         trigger = motion.speed / _TRIGGER_FACTOR
         return _Attempt(
             motion, trigger, point, order, relaxed, load, now.tolerance, done
@@ -169,9 +170,8 @@ def _iterate(problem: Problem, state: Flows) -> Found:
     x = problem.answer(end.point, pooled, end.done)
     apart = jnp.where(end.done, abs(pooled - end.point), 0)
     gap = jnp.where(end.done, problem.largest(apart), _distance_bound(problem, end))
-    rounding = info.eps * end.scale
     solved = (end.motion.steps, end.done, end.motion.flows)
-    return Found(x, face, gap, *solved, rounding, end.scale, end.tolerance)
+    return Found(x, face, gap, *solved, rounding(end.scale), end.scale, end.tolerance)
 
 
 def _usable(flows: Flows, terms: list[Terms], theta: Array) -> Flows:
@@ -212,7 +212,7 @@ def _routed(
     root = spanning_forest(*_joined(links), len(lack))[1]
     columns = jnp.stack([lack, abs(point), jnp.ones_like(lack)], axis=1)
     leak, magnitude, size = total_by(columns, root).T
-    reaches = abs(leak) <= problem.tolerance + jnp.finfo(lack.dtype).eps * magnitude
+    reaches = abs(leak) <= problem.tolerance + rounding(magnitude)
     return jnp.where(reaches, relaxed.x - leak / size, point)
 
 

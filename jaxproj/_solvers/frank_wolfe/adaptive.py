@@ -10,10 +10,10 @@ from ..._core.face import Face
 from ..._functions.base import SetFunction
 from ..._xla.batching import row_by_row
 from ..._xla.control import when
-from ..reduction.euclidean_solver import EuclideanSolver
 from ..reduction.face_problem import Found, Problem
 from ..reduction.polytope_size import Survey
 from ..reduction.relaxation import tighten
+from ..reduction.vertex_solver import VertexSolver
 from . import guessed_faces
 from .ending import End
 from .history import History
@@ -33,7 +33,7 @@ _REMEMBERED = 64
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class AdaptiveAFW(EuclideanSolver):
+class AdaptiveAFW(VertexSolver):
     """A²FW: Frank-Wolfe that finds the optimal face, for any submodular function.
 
     The defaults are the fastest exact combination. With `corrective=False` it is the

@@ -12,21 +12,26 @@ from jax import Array
 from ..._core.checks import as_size
 from ..._core.face import Blocks, Face
 from ..._core.mirrors import Euclidean, Mirror
-from ..._core.verdict import Fault, default_tolerance, first_fault, promised_accuracy
-from ..._functions.base import SetFunction, summands
-from ..._functions.structures import EdgeSum, has_structure, parts
+from ..._core.verdict import (
+    Fault,
+    default_tolerance,
+    finest_tolerance,
+    first_fault,
+    judge,
+    negligible,
+    promised_accuracy,
+)
+from ..._functions.base import SetFunction
+from ..._functions.structures import EdgeSum, parts
 from ..._pooling.search import Level
-from ..._xla.control import when, while_loop
-from ..._xla.indexing import iota, mean_by, take
+from ..._xla.control import when
+from ..._xla.indexing import mean_by, take
 from ..base import Outcome, Row, Solver, misses_domain
 from ..splitting.by_projection import Projector, project_by_splitting
-from .capacities import capped, narrowest, widest_cut
+from .capacities import capped, widest_cut
 from .components import split_by_greedy
 from .face_problem import Found, Problem, centred
 from .polytope_size import Survey, survey
-
-# Capacities are first lowered to this multiple of the problem's size, and raised by it.
-_HEADROOM = 8
 
 
 class State(NamedTuple):
@@ -38,23 +43,14 @@ class State(NamedTuple):
     inner: Any
 
 
-class Attempt(NamedTuple):
-    """An answer, with what is needed to judge it."""
-
-    found: Found
-    size: Survey
-    limit: Array  # On the capacities that it was found for.
-
-
 class EuclideanSolver(Solver):
     """A solver that itself does only Euclidean projections onto faces."""
 
     tol: float | None = None
     max_steps: int | None = None
     _blocks_are_connected = False
-    _takes_any_capacity = False
     # Whether its feasible points are sums of vertices, and have their rounding.
-    _mixes_vertices = True
+    _mixes_vertices = False
 
     def __post_init__(self) -> None:
         for name in ("tol", "gap_tol"):
@@ -119,17 +115,19 @@ class EuclideanSolver(Solver):
         return State(jnp.full(f.n, -1, jnp.int32), self._cold_start(f, dtype))
 
     def _solve(self, row: Row, state: State) -> Outcome:
-        found, size, limit = self._find(row, state)
-        problem, split = self._problem(row, limit, size.scale), found
+        found, size, problem = self._find(row, self._problem(row), state)
         own = jnp.full_like(found.x, jax.lax.stop_gradient(row.f._rounding(found.face)))
-        found = found._replace(rounding=found.rounding + problem.largest(own))
+        found = split = found._replace(rounding=found.rounding + problem.largest(own))
         if not (self._blocks_are_connected and row.is_euclidean):
             split = self._with_components(problem, found)
         fault = first_fault(
-            *self._faults_of_function(row, found, size),
+            (_is_unbounded(row), Fault.UNBOUNDED),
+            (
+                ~size.sound | ~jnp.isfinite(found.x).all(where=row.mask),
+                Fault.BAD_FUNCTION,
+            ),
             (_infeasible(row, found), Fault.INFEASIBLE),
-            (self._is_imprecise(row, problem, found), Fault.IMPRECISE),
-            (~found.converged, Fault.MAX_STEPS),
+            (True, self._verdict(row, problem, found)),
         )
         # At y = 0, as networks start, a point that is only rounding is 0.
         nothing = (row.size == 0) & (problem.largest(abs(found.x)) <= found.rounding)
@@ -144,83 +142,42 @@ class EuclideanSolver(Solver):
         solved = (gap, found.steps, fault, state, level)
         return Outcome(found.x, lambda: face, blocks, None, *solved)
 
-    def _faults_of_function(
-        self, row: Row, found: Found, size: Survey
-    ) -> list[tuple[Array, Fault]]:
-        broken = ~jnp.isfinite(found.x)
-        broken = broken if row.mask is None else broken & row.mask
-        return [
-            (_is_unbounded(row), Fault.UNBOUNDED),
-            (~size.sound | broken.any(), Fault.BAD_FUNCTION),
-        ]
-
-    def _is_imprecise(self, row: Row, problem: Problem, found: Found) -> Array:
-        """Whether rounding, and not the tolerance that was asked for, spoils the answer."""
-        error = jnp.where(found.converged, jnp.minimum(found.gap, found.tolerance), 0)
+    def _verdict(self, row: Row, problem: Problem, found: Found) -> Array:
         # At y = 0, an x of 0 has no size. It is held to the finest detail of f instead.
-        least = jnp.finfo(found.x.dtype).tiny ** 0.4
-        size = jnp.where(row.size > 0, row.size, jnp.maximum(found.grain, least))
+        least = jnp.maximum(found.grain, negligible(found.x.dtype))
+        size = jnp.where(row.size > 0, row.size, least)
         size = jnp.maximum(size, problem.largest(abs(found.x)))
-        allowed = max(promised_accuracy(found.x.dtype), 2 * (self.tol or 0))
-        return error + found.rounding > allowed * size
+        error = jnp.minimum(found.gap, found.tolerance)
+        return judge(error, found.rounding, size, found.converged, self.tol)
 
-    def _problem(self, row: Row, limit: Array, scale: Array) -> Problem:
+    def _problem(self, row: Row) -> Problem:
+        """The settings for `row`. Its scale and its tolerance are not yet known."""
         dtype, tier, f = row.theta.dtype, row.tiers(), row.f
-        if parts(f, EdgeSum) and (self._lowers_capacities(row) or row.mask is not None):
-            f = capped(f, limit, tier, row.mask)
+        unknown = jnp.full((), jnp.inf, dtype)
+        if parts(f, EdgeSum) and row.mask is not None:
+            f = capped(f, unknown, tier, row.mask)
         budget = min(self.max_steps or self._default_max_steps(f.n), 2**30)
-        eps = float(jnp.finfo(dtype).eps)
         return Problem(
             row.theta,
             f,
             tier,
-            scale=scale,
-            tolerance=scale,
+            scale=unknown,
+            tolerance=unknown,
             budget=jnp.where(row.skip | _is_unbounded(row), 0, jnp.int32(budget)),
             pivot=row.theta if row.signs_only else None,
             active=row.mask,
-            precision=max(self.tol or default_tolerance(dtype), 8 * eps),
+            precision=max(
+                self.tol or default_tolerance(dtype), finest_tolerance(dtype)
+            ),
             accuracy=max(self.tol or 0, promised_accuracy(dtype) / 8),
         )
 
-    def _lowers_capacities(self, row: Row) -> bool:
-        return bool(parts(row.f, EdgeSum)) and not self._takes_any_capacity
-
-    def _find(self, row: Row, state: State) -> Attempt:
-        """The answer, by way of ever higher limits on the capacities if they need one."""
-        zero = jnp.zeros((), row.theta.dtype)
-        if not self._lowers_capacities(row):
-            return self._attempt(row, zero + jnp.inf, state, jnp.int32(0))
-
-        def binds(last: Attempt) -> Array:
-            return (
-                widest_cut(row.f, last.found.face.head, row.tiers(), row.mask)
-                > last.limit
-            )
-
-        def step(carry: tuple[Attempt, Array]) -> tuple[Attempt, Array]:
-            last = carry[0].found
-            warm = State(last.face.head, last.state)
-            new = self._attempt(row, _HEADROOM * carry[0].limit, warm, last.steps)
-            found = new.found._replace(
-                converged=new.found.converged & ~binds(new), labels=None
-            )
-            budget = self._problem(row, zero, zero).budget
-            again = binds(new) & (found.steps < budget) & new.size.sound
-            return new._replace(found=found), again
-
-        blank, no = (
-            Found.blank(self._problem(row, zero, zero), state.inner),
-            jnp.array(False),
-        )
-        blank = blank._replace(face=Face(state.order, state.order))
-        start = Attempt(blank, Survey(zero, zero, no), _natural_size(row))
-        return while_loop(lambda carry: carry[1], step, (start, ~no))[0]
-
-    def _attempt(self, row: Row, limit: Array, state: State, spent: Array) -> Attempt:
-        problem = self._problem(row, limit, limit)
+    def _find(
+        self, row: Row, problem: Problem, state: State
+    ) -> tuple[Found, Survey, Problem]:
+        """The answer, the polytope's size, and the problem as it was solved."""
         size, inner = self._meet(problem.f, row.theta.dtype, state.inner)
-        budget = jnp.where(size.sound, problem.budget - spent, 0)
+        budget = jnp.where(size.sound, problem.budget, 0)
         problem = problem._replace(scale=size.scale, budget=budget)
 
         def with_level(found: Found) -> Found:
@@ -244,7 +201,7 @@ class EuclideanSolver(Solver):
             found = when(~found.converged, split, found, problem.tier)
         else:
             found = split(Found.blank(problem, inner))
-        return Attempt(found._replace(steps=spent + found.steps), size, limit)
+        return found, size, problem
 
 
 def _is_unbounded(row: Row) -> Array:
@@ -252,26 +209,6 @@ def _is_unbounded(row: Row) -> Array:
     if row.mask is None or not parts(row.f, EdgeSum):
         return jnp.array(False)
     return jnp.isinf(widest_cut(row.f, row.tiers(), None, row.mask))
-
-
-def _natural_size(row: Row) -> Array:
-    """A power of two near the size that x has unless a capacity is larger and binds."""
-    theta, order = row.theta, iota(row.f.n)
-    sizes = [
-        abs(factor * g.marginals(order).astype(theta.dtype))
-        for factor, g in summands(row.f)
-        if not has_structure(g, EdgeSum)
-    ]
-    if type(row.mirror) is Euclidean:
-        shift = jnp.clip(0, theta.min(), theta.max()) if row.weights is None else 0
-        # The stand-ins for infinite scores say nothing of x.
-        huge = abs(theta) > jnp.finfo(theta.dtype).max ** 0.45
-        sizes.append(jnp.where(huge, 0, abs(theta - shift)))
-    size = sum(sizes, jnp.zeros_like(theta))
-    size = (size if row.mask is None else jnp.where(row.mask, size, 0)).max()
-    fallback = jnp.minimum(narrowest(row.f), jnp.where(row.size > 0, row.size, jnp.inf))
-    size = jnp.where(size > 0, size, jnp.where(jnp.isfinite(fallback), fallback, 1))
-    return jnp.exp2(jnp.ceil(jnp.log2(size)))
 
 
 def _infeasible(row: Row, found: Found) -> Array:

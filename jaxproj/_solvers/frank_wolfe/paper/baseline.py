@@ -5,13 +5,13 @@ import dataclasses
 import numpy as np
 
 from ...._functions.base import SetFunction
-from ...reduction.euclidean_solver import EuclideanSolver
 from ...reduction.face_problem import Found, Problem
+from ...reduction.vertex_solver import VertexSolver
 from ..adaptive import AdaptiveAFW
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class AFW(EuclideanSolver):
+class AFW(VertexSolver):
     """Plain away-step Frank-Wolfe from a cold start: the baseline, not for daily use.
 
     It returns its last iterate, which is feasible but not exact.
