@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .control import where_tree
+from .batching import by_platform, over_rows
+from .control import where_tree, while_loop
+from .indexing import peek, poke
 from .runs import Wide, add_wide, scan_runs
 
 
@@ -31,23 +33,53 @@ class _Clip(NamedTuple):
         )
 
 
-def cheapest_set(costs: Wide, leaving: Array, entering: Array) -> Array:
+def cheapest_set(costs: Array, gains: Array, leaving: Array, entering: Array) -> Array:
     """The least set S that minimises the costs of its nodes and of the edges that it cuts.
 
     Args:
         costs: (n,) of having each node in S.
+        gains: (n,) likewise. They may be far smaller, and are not rounded against them.
         leaving: (n,) of having a node in S and the next outside. The last is 0.
         entering: (n,) of having a node outside and the next in S. The last is 0.
     """
-    ends, most = leaving + entering == 0, jnp.finfo(leaving.dtype).max / 8
-    low, high = (Wide.of(bound.clip(-most, most)) for bound in (-leaving, entering))
+    inside, outside = by_platform(
+        costs, gains, -leaving, entering, serial=_serially, parallel=_by_composing
+    )
+    # Where neither side outweighs the next edge, a node follows the next.
+    return from_next(inside, inside | outside | (leaving + entering == 0))
+
+
+@over_rows
+def _serially(*arrays: Array) -> tuple[Array, Array]:
+    """Where the best choice up to a node has it in S whatever follows, and where outside."""
+    costs, gains, low, high = map(jnp.ravel, arrays)
+
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        i, extra, sides = carry
+        cost, gain, least, most = (
+            peek(a, i).astype(extra.dtype) for a in (costs, gains, low, high)
+        )
+        extra += cost - gain
+        side = (extra >= most).astype(jnp.int8) - (extra < least).astype(jnp.int8)
+        return i + 1, jnp.clip(extra, least, most), poke(sides, i, side)
+
+    with jax.enable_x64(True):
+        start = (jnp.int32(0), jnp.float64(0), jnp.zeros(len(costs), jnp.int8))
+        sides = while_loop(lambda carry: carry[0] < len(costs), step, start)[2]
+    return sides.reshape(arrays[0].shape) < 0, sides.reshape(arrays[0].shape) > 0
+
+
+def _by_composing(costs: Array, gains: Array, *bounds: Array) -> tuple[Array, Array]:
+    net, most = (
+        add_wide(Wide.of(costs), Wide.of(-gains)),
+        jnp.finfo(costs.dtype).max / 8,
+    )
+    low, high = (Wide.of(bound.clip(-most, most)) for bound in bounds)
     before = jax.tree.map(lambda a: jnp.roll(a, 1), (low, high))
-    maps = _Clip(costs, *(add_wide(costs, bound) for bound in before))
-    # How much more the best choice up to each node costs if that node is in S.
-    extra = scan_runs(_Clip.then, maps, jnp.roll(ends, 1), unrolled=True).low
-    # Where that does not outweigh the next edge, a node follows the next.
-    inside = extra.above(low) < 0
-    return from_next(inside, inside | (extra.above(high) >= 0) | ends)
+    maps = _Clip(net, *(add_wide(net, bound) for bound in before))
+    starts = before[0].value == before[1].value
+    extra = scan_runs(_Clip.then, maps, starts, unrolled=True).low
+    return extra.above(low) < 0, extra.above(high) >= 0
 
 
 def from_next(values: Array, ends: Array) -> Array:

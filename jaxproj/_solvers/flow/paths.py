@@ -22,7 +22,7 @@ from ..._xla.batching import by_platform
 from ..._xla.control import nan_where
 from ..._xla.indexing import iota, mean_by, take, unsort
 from ..._xla.path_cut import cheapest_set, from_next
-from ..._xla.runs import Wide, add_wide, changes, first_positions
+from ..._xla.runs import changes, first_positions
 from ..._xla.sorting import argsort
 from ..._xla.walk import number_along_paths
 from ..base import Row
@@ -136,9 +136,8 @@ def _by_scans(row: Row, problem: Problem, state: Flows) -> Found:
 
     def split(pooled: Pooled, partition: Partition, memo: Any) -> tuple[Partition, Any]:
         now = path._replace(low=memo[0], high=memo[1], carried=memo[2])
-        terms = (partition.masses, -pooled.x.clip(*bounds))
-        costs = add_wide(*(Wide.of(path.along(term)) for term in terms))
-        first = cheapest_set(costs, now.high[1:], -now.low[1:])
+        costs, gains = path.along(partition.masses), path.along(pooled.x.clip(*bounds))
+        first = cheapest_set(costs, gains, now.high[1:], -now.low[1:])
         first &= path.along(partition.open)
         now = now.cut(~first)
         masses, memo = shift + path.back(now.carried), (now.low, now.high, now.carried)

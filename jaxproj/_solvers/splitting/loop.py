@@ -159,5 +159,13 @@ def _pool_linearly(
 
 
 def for_balance(row: Row, bounds: tuple[Array, Array]) -> tuple[Any, Any]:
-    """Bounds that cannot bind, unless the map splits blocks evenly without them."""
-    return UNBOUNDED if type(row.mirror) is Euclidean else bounds
+    """What to pool within, given bounds on each element that cannot bind.
+
+    The Euclidean map splits blocks evenly without any. For the others, the widest will
+    do, and the search is twice as quick with one pair for all.
+    """
+    if type(row.mirror) is Euclidean:
+        return UNBOUNDED
+    return bounds[0].min(where=row.mask, initial=0), bounds[1].max(
+        where=row.mask, initial=0
+    )

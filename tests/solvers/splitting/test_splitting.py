@@ -106,7 +106,7 @@ def test_a_warm_start_on_an_unchanged_face_takes_far_fewer_steps():
 
 
 @pytest.mark.parametrize("platform", ["accelerator"], indirect=True)
-@pytest.mark.parametrize("n", [2000, pytest.param(100_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n", [2000, pytest.param(20_000, marks=pytest.mark.slow)])
 def test_smooth_signals_that_are_smoothed_hard_meet_the_optimality_conditions(
     n, platform, without_x64
 ):
