@@ -3,13 +3,15 @@
 from typing import Any
 
 from .._functions.base import SetFunction
-from .._functions.structures import ColumnSum, EdgeSum, is_one, parts
+from .._functions.structures import ColumnSum, EdgeSum, GraphRank, is_one, parts
 from .base import Solver
 from .direct.pav import PAV, is_direct
 from .flow.paths import Paths
 from .flow.solver import Flow
 from .flow.splitting import is_sum_of_terms
+from .forests.solver import Pebbles
 from .frank_wolfe.adaptive import AdaptiveAFW
+from .retired import InPlaceOfAFW
 
 # A flow step on facility location is an isotonic fit in every column. Frank-Wolfe wins
 # if the columns are full, and otherwise while its active set has room for a wide block.
@@ -33,6 +35,8 @@ def choose_solver(solver: Any, f: SetFunction) -> Solver:
 
 def applicable_solvers(f: SetFunction) -> list[Solver]:
     """The exact solvers that take `f`, the fastest first."""
+    if is_one(f, GraphRank):
+        return [InPlaceOfAFW(Pebbles()), AdaptiveAFW()]
     solvers: list[Solver] = [PAV()] if is_direct(f) else []
     if not is_sum_of_terms(f):
         return [*solvers, AdaptiveAFW()]
