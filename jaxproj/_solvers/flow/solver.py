@@ -97,6 +97,9 @@ class Flow(EuclideanSolver):
     def _bounds(self, problem: Problem, size: Survey) -> tuple[Array, Array]:
         terms, shift = split_into_terms(problem.f)
         reach = 1.5 * sum((t.extent() for t in terms), jnp.zeros_like(problem.theta))
+        # An element with next to no terms needs a margin too, or clipping would hide that
+        # the pooled point has given it too much.
+        reach += problem.largest(jnp.where(reach < jnp.inf, reach, 0) + abs(shift)) / 8
         return shift - reach, shift + reach
 
     def _project_with_weights(self, problem: Problem, state: Flows) -> Found:
