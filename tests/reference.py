@@ -58,13 +58,15 @@ def weighted_pool(theta, mass, mirror, weights):
     primal, low, high = MAPS[mirror]
     if not low + 1e-13 < mass / len(theta) < high - 1e-13:
         return np.full(len(theta), mass / len(theta))
-    least = (weights * theta).max() + 1e-9 if mirror == "ItakuraSaito" else -1e4
+    least = (weights * theta).max() + 1e-9 if mirror == "ItakuraSaito" else -1e8
 
     def point(level):
         return primal(np.minimum(theta - level / weights, 600))
 
     return point(
-        brentq(lambda level: point(level).sum() - mass, least, 1e4, xtol=1e-15)
+        brentq(
+            lambda level: point(level).sum() - mass, least, 1e8, xtol=1e-15, maxiter=500
+        )
     )
 
 

@@ -43,5 +43,7 @@ class LogDet(SetFunction):
         # moves a marginal by vᵀ E v, where v is its row of the inverse Cholesky factor.
         sizes = jnp.diag(jnp.sqrt(take(jnp.diagonal(self.kernel), face.order)))
         rows = solve_triangular(self._cholesky(face.order), sizes, lower=True)
-        errors = unsort(rounding((rows * rows).sum(axis=1)), face.order)
+        growth = (rows * rows).sum(axis=1)
+        exact = (growth == 1) & (jnp.diagonal(sizes) == 1)  # As in the identity matrix.
+        errors = unsort(jnp.where(exact, 0, rounding(growth)), face.order)
         return mean_by(errors, face.head)

@@ -104,11 +104,16 @@ def special_points(rng, table, mirror="Euclidean"):
 
 
 def edges_of_ranges(rng, family):
-    """The family's parameters with all of them at 0, and with some, where that is allowed."""
-    p = family.parameters
-    if "Concave" in str(jax.tree.structure(family.f)):
-        return  # A root is infinitely steep there.
-    for keep in (0, rng.random(p.shape) < 0.6)[: 1 + (p.size > 1)]:
+    """The parameters with all or some at 0, if 0 is allowed and is the end of their range."""
+
+    def is_valid(p):
         with contextlib.suppress(ValueError):
-            family.build(p * keep)
-            yield p * keep
+            return bool(family.build(p))
+
+    p = family.parameters
+    if is_valid(-p) or "Concave" in str(jax.tree.structure(family.f)):
+        return []  # A root is infinitely steep at 0.
+    edges = [p * keep for keep in (0, rng.random(p.shape) < 0.6)[: 1 + (p.size > 1)]]
+    return [
+        edge for edge in edges if is_valid(edge) and is_valid(edge + 1e-3 * (edge == 0))
+    ]
