@@ -42,6 +42,8 @@ from ._solvers.flow.solver import Flow
 from ._solvers.frank_wolfe.adaptive import AdaptiveAFW
 from ._solvers.frank_wolfe.paper.baseline import AFW
 
+__version__ = "0.2.0"
+
 __all__ = [
     "AFW",
     "AdaptiveAFW",

@@ -40,6 +40,15 @@ def without_x64():
         yield
 
 
+@pytest.fixture
+def optimised():
+    """Compiles with XLA's optimisations, as users do."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    jax.clear_caches()
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
 @pytest.fixture(params=["cpu", "accelerator"])
 def platform(request, monkeypatch):
     """Runs the kernels of either platform, as a sharded batch does on a CPU."""

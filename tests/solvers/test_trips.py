@@ -52,3 +52,20 @@ def test_a_batch_of_long_rows_takes_few_trips(trips, operator, usual, most):
     y = np.random.default_rng(0).normal(size=(32, 1500)).astype("float32")
     counts = [trips(operator, scale * y) for scale in (0.1, 1, 3, 100, 375)]
     assert 0 < max(counts[:-1]) <= usual and counts[-1] <= most, counts
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("mirror", "most"), [(jp.Euclidean(), 100), (jp.Logistic(), 400)]
+)
+def test_a_long_path_takes_few_trips_however_hard_it_is_smoothed(trips, mirror, most):
+    n, rng = 10_000, np.random.default_rng(0)
+    smooth = np.sin(6 * np.arange(n) / n)
+    y = np.float32([smooth, smooth + rng.normal(size=n), 30 * smooth])
+
+    def project(capacity):
+        f = jp.Cut.grid(n, capacity) + jp.Modular(np.full(n, 0.4))
+        return jp.project(y, f, mirror=mirror, dual=True)
+
+    counts = [trips(project, capacity) for capacity in (0.01, 1, 100)]
+    assert 0 < max(counts) <= most, counts
