@@ -86,20 +86,19 @@ class Corrals(NamedTuple):
         """Replaces two atoms of each full block by their own mixture.
 
         The more tightly the atoms surround the point, the more a step gains. So a long
-        one joins the one most opposite to it, with which it largely cancels. A fixed
-        choice of the first can cycle, so the last bits of the weights serve as dice.
+        one joins the one that reaches furthest the other way, and they largely cancel. A
+        fixed choice of the first can cycle, so the weights' last bits serve as dice.
         """
         n, owner, used = len(point), self.owner, self.used & full
         last = greatest_by(jnp.where(used, iota(n), -1), owner)
         matrices, ones = blocks.layout(owner, last), jnp.ones_like(point)
-        spokes = matrices.add_outer(self.atoms, self.origin - point, ones)
-        squares = jnp.where(used, matrices.transpose_times(spokes**2, ones), 0)
+        offsets = matrices.add_outer(self.atoms, self.origin - point, ones)
+        squares = jnp.where(used, matrices.transpose_times(offsets**2, ones), 0)
         dice = (
             lax.bitcast_convert_type(self.weights.astype(jnp.float32), jnp.int32) & 255
         )
         one = _first_least(owner, -squares * (1 + dice.astype(point.dtype)) ** 2, used)
-        along = matrices.transpose_times(spokes, blocks.column(spokes, one))
-        along *= lax.rsqrt(jnp.where(squares > 0, squares, 1))
+        along = matrices.transpose_times(offsets, blocks.column(offsets, one))
         other = _first_least(owner, along, used & (iota(n) != one))
 
         # The heavier keeps its slot, so that the change of basis is well conditioned.
