@@ -33,6 +33,11 @@ OPERATORS = {
     "grid": (jp.project, jp.Cut.grid((10, 19)), 8),
     "path": (jp.project, jp.Cut.grid(N), 8),
     "Forests": (jp.project, jp.Forests(PAIRS), 14),
+    "AdaptiveAFW": (
+        lambda y, f: jp.project(y, f, solver=jp.AdaptiveAFW()),
+        jp.Forests(PAIRS),
+        20,
+    ),
 }
 
 
