@@ -124,6 +124,14 @@ def linear_tolerance(dtype: np.dtype) -> float:
 FLAT_CURVATURE = 1e-10
 
 
+def vertex_tolerance(dtype: np.dtype) -> float:
+    """How near a mixture of vertices can be trusted to come, relative to their size.
+
+    In float64, the least-squares solves on a hull lose about five digits.
+    """
+    return 2e-11 if dtype == np.float64 else default_tolerance(dtype)
+
+
 def finest_tolerance(dtype: np.dtype) -> float:
     """The least relative tolerance that a user can ask for: the noise of two points."""
     return 8 * float(jnp.finfo(dtype).eps)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.checks import as_size, is_concrete
+from .._core.verdict import noise
 from .._xla.indexing import iota, take, unsort
 from .base import SetFunction
 
@@ -77,9 +78,9 @@ def _check_submodular(f: SetFunction, key: Array, trials: int) -> SubmodularityC
         rise = jnp.where(position < f.n - 1, rise, -jnp.inf)
         element = jnp.argmax(rise)
         smaller = position < take(position, element)
-        noise = 16 * jnp.finfo(rise.dtype).eps * jnp.nansum(abs(before))
+        allowed = 4 * noise(jnp.nansum(abs(before)).astype(rise.dtype))
         larger, worst = smaller | (position == f.n - 1), rise.max()
-        return SubmodularityCheck(worst <= noise, element, smaller, larger, worst)
+        return SubmodularityCheck(worst <= allowed, element, smaller, larger, worst)
 
     results = lax.map(trial, jax.random.split(key, trials))
     worst = jnp.argmax(jnp.where(results.ok, -jnp.inf, results.violation))

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.verdict import finest_tolerance
 from .._xla.batching import over_rows
 from .._xla.control import where_tree, while_loop
 from .._xla.indexing import iota, peek, poke
@@ -181,14 +182,14 @@ def _backward(
     high: Array,
     inverse_weights: Array | None,
 ) -> tuple[Array, Array]:
-    eps = 4 * float(jnp.finfo(theta.dtype).eps)
+    least = finest_tolerance(theta.dtype) / 2
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         node, following, last, x, lasts = carry
         level = jnp.clip(following, peek(floors, node), peek(ceilings, node))
         fall = _read(theta, node) - level
         # A step that the dtype cannot hold is none: it could not be put in order.
-        joined = abs(level - following) <= eps * abs(fall)
+        joined = abs(level - following) <= least * abs(fall)
         last = jnp.where(joined & (peek(low, node) < peek(high, node)), last, node)
         value = (_read(inverse_weights, node) * fall).astype(x.dtype)
         return node - 1, level, last, poke(x, node, value), poke(lasts, node, last)

@@ -129,14 +129,19 @@ def _by_scans(row: Row, problem: Problem, state: Flows) -> Found:
     row, shift = row._replace(theta=row.theta - moved), shift - moved
     reach = 1.5 * path.back(path.edges.spread(*[path.high - path.low] * 2))
     masses = shift + path.back(path.carried)
-    bounds = (masses - reach, masses + reach)
+    most = 2 * problem.largest(
+        abs(masses) + reach
+    )  # Beyond this, only x's sign counts.
 
     def pieces(path: _Path) -> Array:
         return path.back(from_next(nodes, (path.low == path.high)[1:]))
 
     def split(pooled: Pooled, partition: Partition, memo: Any) -> tuple[Partition, Any]:
         now = path._replace(low=memo[0], high=memo[1], carried=memo[2])
-        costs, gains = path.along(partition.masses), path.along(pooled.x.clip(*bounds))
+        costs, gains = (
+            path.along(partition.masses),
+            path.along(pooled.x.clip(-most, most)),
+        )
         first = cheapest_set(costs, gains, now.high[1:], -now.low[1:])
         first &= path.along(partition.open)
         now = now.cut(~first)
@@ -147,7 +152,10 @@ def _by_scans(row: Row, problem: Problem, state: Flows) -> Found:
     start = Partition(
         problem.tier, pieces(path), masses, present & (problem.budget > 0)
     )
-    memo, limits = (path.low, path.high, path.carried), for_balance(row, bounds)
+    memo, limits = (
+        (path.low, path.high, path.carried),
+        for_balance(row, (masses - reach, masses + reach)),
+    )
     pooled, end, _ = split_until_feasible(row, split, start, memo, limits)
     found = path.found(pooled.x + moved, end.face(), end.pieces, state, problem)
     if type(row.mirror) is not Euclidean:

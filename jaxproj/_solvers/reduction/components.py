@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.face import Face
+from ..._core.verdict import noise
 from ..._xla.control import while_loop
 from ..._xla.graphs import spanning_forest
 from ..._xla.indexing import any_by, iota, least_by, take, total_by, unsort
@@ -44,7 +45,8 @@ def split_by_greedy(vertex: Callable[[Array], Array], face: Face, scale: Array) 
     first or last. If none is, the set is a component.
     """
     n = len(face.order)
-    noise = 4 * (4 + math.sqrt(n)) * jnp.finfo(scale.dtype).eps * scale
+    # A marginal may be a sum of n terms, whose roundings add up like a random walk.
+    least = (4 + math.sqrt(n)) * noise(scale)
 
     def leaders(face: Face) -> Array:
         return take(face.order, face.head) == iota(n)
@@ -57,7 +59,7 @@ def split_by_greedy(vertex: Callable[[Array], Array], face: Face, scale: Array) 
             return moved, vertex(moved)
 
         orders, vertices = lax.map(with_last, jnp.stack([~reached, reached]))
-        linked = ~reached & (abs(vertices[0] - vertices[1]) > noise)
+        linked = ~reached & (abs(vertices[0] - vertices[1]) > least)
         leaves = ~reached & ~any_by(linked, head)
         size = total_by(reached.astype(jnp.int32), head)
         face = Face(orders[0], jnp.where(leaves, head + size, head))

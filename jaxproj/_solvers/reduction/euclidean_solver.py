@@ -20,6 +20,7 @@ from ..._core.verdict import (
     judge,
     negligible,
     promised_accuracy,
+    rounding,
 )
 from ..._functions.base import SetFunction
 from ..._functions.structures import EdgeSum, parts
@@ -212,17 +213,17 @@ def _is_unbounded(row: Row) -> Array:
 
 
 def _infeasible(row: Row, found: Found) -> Array:
-    scale = found.rounding / jnp.finfo(found.x.dtype).eps
+    scale = found.rounding / rounding(jnp.ones_like(found.rounding))
     missed = misses_domain(row, found.x, scale)
     if row.mirror.closed:
         return missed
     # A block whose mass is only rounding lies on the boundary, which is left out.
     mean = mean_by(found.x, found.face.head)
-    rounding = 4 * found.rounding
+    margin = 4 * found.rounding
     return (
         missed
-        | misses_domain(row, mean - rounding, scale)
-        | misses_domain(row, mean + rounding, scale)
+        | misses_domain(row, mean - margin, scale)
+        | misses_domain(row, mean + margin, scale)
     )
 
 

@@ -3,11 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..._core.face import Face
-from ..._core.verdict import default_tolerance
+from ..._core.verdict import rounding, vertex_tolerance
 from ..._functions.base import SetFunction
 from ..._pooling.search import Level
 from ..._xla.control import when
@@ -53,7 +52,7 @@ class Problem(NamedTuple):
         under which iterates could not be trusted to meet.
         """
         size = self.largest(abs(self.theta)) if size is None else size
-        floor = _floor(size.dtype) if floor is None else floor
+        floor = vertex_tolerance(size.dtype) if floor is None else floor
         needed = jnp.maximum(self.wanted(size), floor * self.scale)
         return self._replace(tolerance=jnp.minimum(self.precision * self.scale, needed))
 
@@ -67,14 +66,12 @@ class Problem(NamedTuple):
             jnp.ones_like(x) if self.active is None else self.active.astype(x.dtype)
         )
         usual = abs(vertex).sum(where=self.active) / jnp.maximum(counts.sum(), 1)
-        needed = jnp.maximum(2 * self.wanted(size), _floor(x.dtype) * usual)
+        needed = jnp.maximum(2 * self.wanted(size), vertex_tolerance(x.dtype) * usual)
         return self._replace(tolerance=jnp.minimum(self.tolerance, needed))
 
     def rounding(self, vertex: Array, head: Array) -> Array:
         """How far the rounding of a vertex moves a point that is pooled from it."""
-        return (
-            2 * jnp.finfo(vertex.dtype).eps * self.largest(mean_by(abs(vertex), head))
-        )
+        return 2 * rounding(self.largest(mean_by(abs(vertex), head)))
 
     def vertex(self, order: Array) -> Array:
         # f may close over arrays that are being differentiated.
@@ -92,9 +89,9 @@ class Problem(NamedTuple):
         level = relaxed - self.pivot
         side = jnp.where(abs(level) > tolerance, jnp.sign(level), 0)
         leak = jnp.where(side < 0, difference, 0).sum()
-        rounding = jnp.finfo(leak.dtype).eps * abs(feasible).sum(where=self.active)
+        allowed = self.tolerance + rounding(abs(feasible).sum(where=self.active))
         agree = (feasible - self.pivot) * side > tolerance
-        return far & ~(agree & (abs(leak) <= self.tolerance + rounding))
+        return far & ~(agree & (abs(leak) <= allowed))
 
     def answer(self, feasible: Array, pooled: Array, proved: Array) -> Array:
         """The point to return: the exact one if it is proved, else a feasible one."""
@@ -126,15 +123,10 @@ class Found(NamedTuple):
 
     def completed(self, problem: Problem) -> "Found":
         """With the problem's own values for what the solver has left out."""
-        eps = jnp.finfo(self.x.dtype).eps
-        usual = (eps * problem.scale, problem.scale, problem.tolerance)
+        usual = (rounding(problem.scale), problem.scale, problem.tolerance)
         given = (self.rounding, self.grain, self.tolerance)
         a, b, c = (u if g is None else g for u, g in zip(usual, given, strict=True))
         return self._replace(rounding=a, grain=b, tolerance=c)
-
-
-def _floor(dtype: np.dtype) -> float:
-    return 2e-11 if dtype == np.float64 else default_tolerance(dtype)
 
 
 def opens(head: Array) -> Array:
