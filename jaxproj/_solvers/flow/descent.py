@@ -92,8 +92,10 @@ class Mover:
         previous = where_tree(motion.sweeping, end.flows, motion.previous)
         return end._replace(previous=previous)
 
-    def _descend(self, flows: Flows) -> Flows:
-        x = self._weighted(self.add_up(flows))
+    def _descend(self, flows: Flows, rest: Array | None = None) -> Flows:
+        """One step, while terms that are not this mover's add `rest` to the point."""
+        x = self.add_up(flows)
+        x = self._weighted(x if rest is None else x + rest)
         pairs = zip(self.descents, flows, strict=True)
         flows = tuple(step(flow, x) for step, flow in pairs)
         if self.problem.weights is None:
@@ -108,7 +110,7 @@ class Mover:
             m, guess = carry
             # After one step alone, XLA would copy the flows to swap them.
             for _ in range(2):
-                guess = _ahead(m)
+                guess = extrapolated(m)
                 m = m._replace(flows=self._descend(guess), previous=m.flows)
                 m = m._replace(age=m.age + 1, steps=m.steps + 1)
             return m, guess
@@ -141,7 +143,8 @@ def _distance(flows: Flows, others: Flows) -> Array:
     return jnp.sqrt(sum(((flow - other) ** 2).sum() for flow, other in pairs))
 
 
-def _ahead(motion: Motion) -> Flows:
+def extrapolated(motion: Motion) -> Flows:
+    """Where the momentum carries the flows."""
     momentum = motion.age / (motion.age + 3)
     pairs = zip(motion.flows, motion.previous, strict=True)
     return tuple(flow + momentum * (flow - previous) for flow, previous in pairs)
