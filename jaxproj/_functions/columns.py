@@ -2,17 +2,21 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._core.checks import as_indices
 from .._xla.control import vary
+from .._xla.indexing import iota, take
 
 # Up to this many rows, tables are full, so that their shape is the matrix's own.
 _FULL_HEIGHT = 16
 # Another table costs about as much time as this many padded entries.
 _TABLE_COST = 2048
+# Rows that `nonzeros_on_device` counts at once.
+_CHUNK = 16
 
 
 class Table(NamedTuple):
@@ -52,6 +56,31 @@ def tabulate(
         source = entries if by_entry else columns
         tables.append(Table(members, as_indices("columns", source, source.shape)))
     return tuple(tables)
+
+
+def nonzeros_on_device(matrix: Array, height: int) -> tuple[Array, Array]:
+    """The rows of each column's nonzeros, as a (columns, height) table, and their counts.
+
+    Padding is n. `jnp.nonzero` would scan and scatter every entry of the matrix. Counting
+    by chunks of rows takes one quick pass, and then each nonzero searches only its chunk.
+    """
+    n, m = matrix.shape
+    chunks = jnp.pad(matrix, ((0, -n % _CHUNK), (0, 0))).reshape(-1, _CHUNK, m)
+    counts = sum((chunks[:, i] != 0).astype(jnp.int32) for i in range(_CHUNK))
+
+    def of_column(column: Array, counts: Array) -> Array:
+        ends, wanted = jnp.cumsum(counts, dtype=jnp.int32), iota(height)
+        chunk = jnp.searchsorted(ends[:-1], wanted, side="right")
+        skipped, rows = wanted - take(ends - counts, chunk), chunk * _CHUNK
+        seen, offset = jnp.zeros_like(rows), jnp.zeros_like(rows)
+        for i in range(_CHUNK - 1):
+            seen += (take(matrix, (jnp.minimum(rows + i, n - 1), column)) != 0).astype(
+                jnp.int32
+            )
+            offset += (seen <= skipped).astype(jnp.int32)
+        return jnp.where(wanted < ends[-1], rows + offset, n)
+
+    return jax.vmap(of_column, (0, 1))(iota(m), counts), jnp.sum(counts, axis=0)
 
 
 def _similar_heights(counts: np.ndarray, n: int) -> list[np.ndarray]:

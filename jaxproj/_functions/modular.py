@@ -2,15 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from .._core.checks import Values, as_floats
-from .._xla.indexing import take, unsort
+from .._core.checks import Values, as_floats, as_indices, is_concrete
+from .._xla.control import nan_where
+from .._xla.indexing import iota, sum_by, take, unsort
+from .._xla.sorting import argsort
 from .base import SetFunction, all_integers
-from .structures import Additive
+from .columns import by_column, is_sparse, nonzeros_on_device
+from .structures import Additive, ConcaveSum, has_structure
+
+# A smaller matrix may be sparse by chance, and would then not stack with others.
+_FEWEST_ELEMENTS = 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -38,36 +46,100 @@ class Modular(Additive):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
-class ConcaveOverModular(SetFunction):
+class ConcaveOverModular(ConcaveSum):
     """f(S) = Σ over columns j of fn(Σ over S of weights[e, j]), less f(∅).
 
+    If each column is on few elements, as on a patch of an image, the columns are terms for
+    `Flow`. For that, build f outside `jit`, or from a SciPy-sparse matrix, which also saves
+    time and memory. The attribute `weights` then holds each column's nonzeros in a row.
+
     Args:
-        weights: (n, m) non-negative, or (n,) for one column.
+        weights: (n, m) non-negative, dense or SciPy-sparse, or (n,) for one column.
         fn: A concave function that acts elementwise, such as `jnp.sqrt`.
+
+    Examples:
+        >>> f = jp.ConcaveOverModular([[1, 0], [3, 0], [0, 9]], jnp.sqrt)
+        >>> print(f([True, True, True]))
+        5.0
     """
 
     weights: Array
     fn: Callable[[Array], Array]
     array_domains = {"weights": "non-negative"}
 
-    def __init__(self, weights: Values, fn: Callable[[Array], Array]) -> None:
-        weights = as_floats("weights", weights)
-        if weights.ndim != 1:
-            weights = as_floats("weights", weights, ("n", "m"))
+    def __init__(self, weights: Any, fn: Callable[[Array], Array]) -> None:
         if not callable(fn):
             raise TypeError(f"`fn` must be a function, got {type(fn).__name__}.")
-        self._set(n=len(weights), weights=weights, fn=fn)
+        if not is_sparse(weights):
+            weights = as_floats("weights", weights)
+            weights = as_floats(
+                "weights", weights, ("n", "m")[: 1 + (weights.ndim != 1)]
+            )
+        self._set(n=weights.shape[0], weights=weights, fn=fn)
+        if is_concrete(weights) and weights.ndim == 2:
+            self._notice_nonzeros(weights)
         self._validate()
 
+    def _notice_nonzeros(self, matrix: Any) -> None:
+        rows, values, counts = by_column(matrix)
+        # Rounded up, so that like matrices share a compiled program, and can be stacked.
+        height = 1 << int(counts.max(initial=1) - 1).bit_length()
+        few = self.n >= _FEWEST_ELEMENTS and len(rows) > 0 and 4 * height <= self.n
+        if few:
+            self._set(height=height)
+        if few or is_sparse(matrix):
+            used = np.arange(height) < counts[:, None]
+            members, weights = (
+                np.full(used.shape, self.n),
+                np.zeros_like(used, values.dtype),
+            )
+            members[used], weights[used] = rows, values
+            table = {
+                "members": as_indices("rows", members, None),
+                "weights": as_floats("weights", weights),
+            }
+            # Stored functions fix the leaves that a dense matrix has, so its table is a hint.
+            self._set(**table if is_sparse(matrix) else {"_pytree_hint": table})
+
+    def _with_hints(self) -> SetFunction:
+        return (
+            self._with(**vars(self).get("_pytree_hint", {}))
+            if has_structure(self, ConcaveSum)
+            else self
+        )
+
+    def _tabulated(self) -> ConcaveSum:
+        if self.members is not None or self.height is None:
+            return self
+        members, counts = nonzeros_on_device(self.weights, self.height)
+        weights = take(self.weights, (members % self.n, iota(len(members))[:, None]))
+        weights = nan_where(
+            counts[:, None] > self.height, jnp.where(members < self.n, weights, 0)
+        )
+        table = self._with(members=members, weights=weights)
+        vars(table).pop("_pytree_children", None)  # It has one leaf more than `self`.
+        return table
+
     def marginals(self, order: Values) -> Array:
-        order = self._as_order(order)
-        loads = jnp.cumsum(take(self.weights.reshape(self.n, -1), order), axis=0)
-        loads = jnp.pad(loads, ((1, 0), (0, 0)))
+        if self.members is None:
+            order = self._as_order(order)
+            gains = self._gains(take(self.weights.reshape(self.n, -1), order), axis=0)[
+                0
+            ]
+            return unsort(gains.sum(axis=1), order)
+        position = self._positions(order)
+        turns = take(jnp.pad(position, (0, 1), constant_values=self.n), self.members)
+        order = jax.vmap(argsort)(turns)
+        turns, weights = (jax.vmap(take)(a, order) for a in (turns, self.weights))
+        return take(sum_by(self._gains(weights)[0], turns, self.n + 1), position)
+
+    def _gains(self, weights: Array, axis: int = 1) -> tuple[Array, Array]:
+        zeros = jnp.zeros_like(lax.slice_in_dim(weights, 0, 1, axis=axis))
+        loads = jnp.concatenate([zeros, jnp.cumsum(weights, axis=axis)], axis=axis)
         # A concave function may be infinitely steep at 0, as the square root is.
-        empty = self.fn(jnp.zeros_like(loads[0]))[None]
-        steep = ~jnp.isfinite(_slope_at_zero(self.fn, loads[0]))[None] & (loads == 0)
-        values = jnp.where(steep, empty, self.fn(jnp.where(steep, 1, loads)))
-        return unsort(jnp.diff(values, axis=0).sum(axis=1), order)
+        steep = ~jnp.isfinite(_slope_at_zero(self.fn, zeros)) & (loads == 0)
+        values = jnp.where(steep, self.fn(zeros), self.fn(jnp.where(steep, 1, loads)))
+        return jnp.diff(values, axis=axis), abs(values).max(axis=axis, keepdims=True)
 
 
 def _slope_at_zero(fn: Callable[[Array], Array], like: Array) -> Array:

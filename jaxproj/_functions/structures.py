@@ -129,6 +129,24 @@ class ColumnSum(SetFunction):
         return False
 
 
+class ConcaveSum(SetFunction):
+    """f is a sum over columns of a concave function of the weight of their members in S."""
+
+    weights: Array
+    # (columns, height) with padding n. If it is None, `weights` is an (n, columns) matrix.
+    members: Array | None = None
+    # The most nonzeros that a column had when f was built, if they were few.
+    height: int | None = None
+
+    def _tabulated(self) -> "ConcaveSum":
+        """f with `members`, which needs a `height`. It is invalid if that is too small."""
+        raise NotImplementedError
+
+    def _gains(self, weights: Array) -> tuple[Array, Array]:
+        """The marginals along each row of a table, and the size of that row's values."""
+        raise NotImplementedError
+
+
 def has_structure(f: SetFunction, structure: type[SetFunction]) -> bool:
     """A subclass that changes the marginals has lost the structure that it inherits."""
     ours = type(f).marginals.__module__.startswith("jaxproj.")

@@ -6,21 +6,41 @@ A point of B(f) is then a sum of one point from each term, called its flow.
 import math
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+
 from ..._functions.base import SetFunction, summands
-from ..._functions.structures import Additive, ColumnSum, EdgeSum, consists_of, shifts
+from ..._functions.structures import (
+    Additive,
+    ColumnSum,
+    ConcaveSum,
+    EdgeSum,
+    Grouped,
+    Symmetric,
+    consists_of,
+    parts,
+    shifts,
+)
 from .columns import Facilities, Simplices
-from .edges import edge_terms
+from .concave import Concave, of_columns, of_counts
+from .edges import Edges, edge_terms
 from .terms import Terms
 
 
 def is_sum_of_terms(f: SetFunction) -> bool:
-    """Whether `split_into_terms` applies."""
-    return consists_of(f, EdgeSum, ColumnSum, Additive)
+    """Whether `split_into_terms` applies. Symmetric functions alone are left to PAV."""
+    kinds = (EdgeSum, ColumnSum, ConcaveSum, Grouped, Additive)
+    if not consists_of(f, Symmetric, Additive):
+        kinds += (Symmetric,)
+    return consists_of(f, *kinds) and all(g.height for _, g in parts(f, ConcaveSum))
 
 
 def split_into_terms(f: SetFunction) -> tuple[list[Terms], Any]:
     """The terms of f, and the sum of its modular parts."""
     terms: list[Terms] = []
+    dtype = jnp.result_type(
+        float, *(a for a in jax.tree.leaves(f) if a.dtype.kind == "f")
+    )
     for factor, g in summands(f):
         if isinstance(g, EdgeSum):
             terms += edge_terms(g, factor)
@@ -29,4 +49,12 @@ def split_into_terms(f: SetFunction) -> tuple[list[Terms], Any]:
             terms += [
                 kind(g.n, members, factor * worth) for members, worth in g._columns()
             ]
+        elif isinstance(g, ConcaveSum):
+            terms.append(of_columns(g._tabulated(), factor))
+        elif isinstance(g, Grouped | Symmetric):
+            terms.append(of_counts(g, factor, dtype))
+    if any(
+        isinstance(t, Concave) for t in terms
+    ):  # Stored states fix the order of others.
+        terms.sort(key=lambda t: not isinstance(t, Edges))
     return [t for t in terms if math.prod(t.shape)], sum(shifts(f))

@@ -1,0 +1,165 @@
+"""Sums that are solved as a simpler function would be."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core.face import Blocks, Face
+from .._core.mirrors import Euclidean, Mirror
+from .._core.verdict import Fault, default_tolerance, judge, noise
+from .._functions.base import SetFunction, summands
+from .._functions.structures import ConcaveSum, Symmetric, has_structure
+from .._pooling import fit_chain, whole
+from .._pooling.search import Level
+from .._xla.control import vary
+from .._xla.indexing import iota, take, unsort
+from .._xla.runs import changes, first_positions
+from .._xla.sorting import argsort
+from .base import Outcome, Row, Solver
+from .direct.tightening import descending, tightened
+from .frank_wolfe.adaptive import AdaptiveAFW
+
+
+def split_off_symmetric(f: SetFunction) -> list[Any]:
+    """The sum of the other summands, and that of the symmetric ones. Either may be 0."""
+    sums: list[Any] = [0, 0]
+    for c, g in summands(f):
+        sums[has_structure(g, Symmetric)] += g if isinstance(c, float) else c * g
+    return sums
+
+
+@dataclasses.dataclass(frozen=True)
+class SymmetricLast(Solver):
+    """For h + g, where g depends only on |S|: project onto B(h), and the rest onto B(g).
+
+    The second step keeps the order and the ties of the first, so that the first stays
+    optimal (Yu, "On decomposing the proximal map"). That holds for the Euclidean map
+    without weights.
+
+    Args:
+        first: The solver for h.
+        otherwise: The solver for all of f, under other maps and weights. The state is its.
+    """
+
+    first: Solver
+    otherwise: Solver
+
+    def _initial_state(self, f: SetFunction, mirror: Mirror, dtype: np.dtype) -> Any:
+        return self.otherwise._initial_state(f, mirror, dtype)
+
+    def _on_faces(self, f: SetFunction) -> Solver | None:
+        return self.otherwise._on_faces(f)
+
+    def _solve(self, row: Row, state: Any) -> Outcome:
+        if not row.is_euclidean:
+            return self.otherwise._solve(row, state)
+        h, g = split_off_symmetric(row.f)
+        if (
+            self.first == self.otherwise == AdaptiveAFW()
+        ):  # Its state fits any function.
+            first = self.first._solve(row._replace(f=h), state)
+        else:
+            first = _from_cold(self.first, row._replace(f=h))._replace(state=state)
+        return _then_symmetric(row._replace(f=g), first)
+
+
+def _from_cold(solver: Solver, row: Row) -> Outcome:
+    return solver._solve(row, solver._initial_state(row.f, row.mirror, row.theta.dtype))
+
+
+def _then_symmetric(row: Row, first: Outcome) -> Outcome:
+    """Projects the levels of `first` onto the symmetric `row.f`, and adds up the two."""
+    inner, n = first.face(), row.f.n
+    present = jnp.ones(n, bool) if row.mask is None else row.mask
+    level = jax.tree.map(lambda a: jnp.where(present, a, 0), first.level)
+    keys = (*(() if row.mask is None else (~present,)), *level)
+    order = take(inner.order, argsort(*(take(key, inner.order) for key in keys)))
+    vertex = descending(tightened(row._replace(theta=level.coarse)), first.x.dtype)
+    level = _at(level, order)
+
+    # No block spans a gap that is wider than the vertex. Each stretch between such gaps is
+    # measured from its start, so that huge scores cost no precision.
+    gaps = _at(level, jnp.maximum(iota(n) - 1, 0)).above(level)
+    forced = whole(n) | (gaps > vertex[0] - vertex[-1]) | ~take(present, order)
+    origin = _at(level, first_positions(forced))
+    theta = level.above(origin)
+    second, run, size = fit_chain(theta, vertex, None, forced, Euclidean())
+
+    # A run joins the blocks of `first` that it holds, unless g is modular on it.
+    joins = (take(vertex, run) != take(vertex, run + size - 1)) & (run != iota(n))
+    head = first_positions(changes(take(inner.head, order)) & ~joins)
+    level = _at(origin.raised(theta - second), unsort(head, order))
+    face, x = Face(order, unsort(head, order)), first.x + unsort(second, order)
+
+    def masses(f: SetFunction) -> Array:
+        h, g = split_off_symmetric(f)
+        of_h = first.masses(h) if first.masses else h._masses(inner)
+        return of_h.astype(x.dtype) + g.marginals(order).astype(x.dtype)
+
+    # The two points may cancel, and leave an x that is small beside their errors.
+    larger, scale = (abs(a).max(where=present, initial=row.size) for a in (first.x, x))
+    error = jnp.minimum(first.gap, default_tolerance(x.dtype) * larger)
+    scale = jnp.where(row.size > 0, scale, jnp.maximum(scale, larger))
+    failed, verdict = (
+        first.fault != int(Fault.NONE),
+        judge(error, noise(larger), scale, True),
+    )
+    return first._replace(
+        x=x,
+        face=lambda: face,
+        blocks=Blocks(take(order, face.head)),
+        masses=masses,
+        gap=first.gap + noise(larger),
+        fault=jnp.where(failed, first.fault, verdict),
+        level=level,
+    )
+
+
+def _at(level: Level, places: Array) -> Level:
+    return Level(*(take(part, places) for part in level))
+
+
+@dataclasses.dataclass(frozen=True)
+class OnNonzeros(Solver):
+    """Runs `solver` on the nonzeros of matrices that were sparse when f was built.
+
+    Their entries are traced now, and training may have filled them in. `AdaptiveAFW` then
+    solves the problem instead.
+    """
+
+    solver: Solver
+
+    def _initial_state(
+        self, f: SetFunction, mirror: Mirror, dtype: np.dtype
+    ) -> tuple[()]:
+        return ()
+
+    def _on_faces(self, f: SetFunction) -> None:
+        return None
+
+    def _solve(self, row: Row, state: Any) -> Outcome:
+        def tabulated(_: Any, g: Any) -> SetFunction:
+            return g._tabulated() if has_structure(g, ConcaveSum) else g
+
+        sparse = row.f._map_summands(tabulated)
+        fits = sparse._is_valid()
+
+        def by(solver: Solver, f: SetFunction, wanted: Array) -> Any:
+            # Under `vmap` both branches run, and the one that is not wanted skips its steps.
+            found = _from_cold(solver, row._replace(f=f, skip=row.skip | ~wanted))
+            arrays = found._replace(
+                face=found.face(), blocks=None, masses=None, state=()
+            )
+            return vary(arrays, like=lambda: row)
+
+        found = lax.cond(
+            fits,
+            lambda: by(self.solver, sparse, fits),
+            lambda: by(AdaptiveAFW(), row.f, ~fits),
+        )
+        blocks = Blocks(take(found.face.order, found.face.head))
+        return found._replace(face=lambda: found.face, blocks=blocks, state=state)
