@@ -3,7 +3,16 @@
 from typing import Any
 
 from .._functions.base import SetFunction
-from .._functions.structures import ColumnSum, EdgeSum, GraphRank, is_one, parts
+from .._functions.structures import (
+    Additive,
+    ColumnSum,
+    ConcaveSum,
+    EdgeSum,
+    GraphRank,
+    consists_of,
+    is_one,
+    parts,
+)
 from .base import Solver
 from .direct.pav import PAV, is_direct
 from .flow.paths import Paths
@@ -12,6 +21,7 @@ from .flow.splitting import is_sum_of_terms
 from .forests.solver import Pebbles
 from .frank_wolfe.adaptive import AdaptiveAFW
 from .retired import InPlaceOfAFW
+from .sums import OnNonzeros, SymmetricLast, split_off_symmetric
 
 # A flow step on facility location is an isotonic fit in every column. Frank-Wolfe wins
 # if the columns are full, and otherwise while its active set has room for a wide block.
@@ -35,6 +45,13 @@ def choose_solver(solver: Any, f: SetFunction) -> Solver:
 
 def applicable_solvers(f: SetFunction) -> list[Solver]:
     """The exact solvers that take `f`, the fastest first."""
+    solvers, (rest, symmetric) = _solvers_of_the_whole(f), split_off_symmetric(f)
+    if rest and symmetric and not is_direct(f):
+        solvers.insert(0, SymmetricLast(applicable_solvers(rest)[0], solvers[0]))
+    return solvers
+
+
+def _solvers_of_the_whole(f: SetFunction) -> list[Solver]:
     if is_one(f, GraphRank):
         return [InPlaceOfAFW(Pebbles()), AdaptiveAFW()]
     solvers: list[Solver] = [PAV()] if is_direct(f) else []
@@ -46,4 +63,8 @@ def applicable_solvers(f: SetFunction) -> list[Solver]:
     small = f.n <= _LARGE_FACILITY_LOCATION
     if any(small or g._is_dense() for g in graded):
         return [AdaptiveAFW(), Flow()]
-    return [*solvers, Flow(), AdaptiveAFW()]
+    if consists_of(f, EdgeSum, ColumnSum, Additive):
+        return [*solvers, Flow(), AdaptiveAFW()]
+    dense = any(g.members is None for _, g in parts(f, ConcaveSum))
+    flow = InPlaceOfAFW(OnNonzeros(Flow()) if dense else Flow())
+    return [*(solvers or [flow]), AdaptiveAFW()]

@@ -22,7 +22,8 @@ from ..reduction.components import split_by_links
 from ..reduction.euclidean_solver import EuclideanSolver
 from ..reduction.face_problem import Found, Problem, opens
 from ..reduction.polytope_size import Survey
-from .descent import Flows, Motion, Mover
+from .alternation import mover_for
+from .descent import Flows, Motion
 from .edges import Edges
 from .splitting import is_sum_of_terms, split_into_terms
 from .terms import Terms
@@ -50,8 +51,9 @@ class _Attempt(NamedTuple):
 class Flow(EuclideanSolver):
     """FISTA on each edge's and column's own flow, finished exactly on the face.
 
-    It takes `Cut`, `Coverage`, `FacilityLocation` and `Modular`, with their sums and
-    multiples. A step costs time and memory in proportion to the nonzeros. On a CPU,
+    It takes `Cut`, `Coverage`, `FacilityLocation`, `PartitionMatroid`, `Modular` and a
+    sparse `ConcaveOverModular`, with their sums and multiples, and a cardinality-based
+    summand too. A step costs time and memory in proportion to the nonzeros. On a CPU,
     from jax 0.12.1, coverage starts with sweeps that solve one column at a time.
 
     Args:
@@ -70,8 +72,9 @@ class Flow(EuclideanSolver):
     def _cold_start(self, f: SetFunction, dtype: np.dtype) -> Flows:
         if not is_sum_of_terms(f):
             raise ValueError(
-                "`solver=Flow()` needs a sum of Cut, Coverage, FacilityLocation and "
-                f"Modular, got {type(f).__name__}. Leave `solver` as None."
+                "`solver=Flow()` needs a sum of Cut, Coverage, FacilityLocation, "
+                "PartitionMatroid, Modular and sparse ConcaveOverModular, got "
+                f"{type(f).__name__}. Leave `solver` as None."
             )
         return tuple(jnp.zeros(terms.shape, dtype) for terms in split_into_terms(f)[0])
 
@@ -121,7 +124,7 @@ class Flow(EuclideanSolver):
 def _iterate(problem: Problem, state: Flows) -> Found:
     terms, shift = split_into_terms(problem.f)
     theta, zeros = problem.theta, jnp.zeros_like(problem.theta)
-    mover = Mover(problem, terms, theta - shift)
+    mover = mover_for(problem, terms, theta - shift)
     forced, dtype = opens(problem.tier), theta.dtype
 
     def attempt(last: _Attempt) -> _Attempt:
