@@ -12,7 +12,7 @@ from jax import Array
 from .._core.mirrors import Euclidean, Mirror
 from .._projection.state import by_name
 from .._solvers.base import Solver
-from ._metric import averaged_points, read_metric
+from ._metric import read_steps
 from ._projector import ProjectionState, Projector, Step, require
 from ._refusals import check_readable
 from ._schedule_free import average_again
@@ -63,7 +63,8 @@ def projected(
 
     It serves sgd, adam, adamw, nadam, amsgrad, adabelief, rmsprop, adagrad, their close
     relatives and the schedule-free optimisers. They may be inside `chain` with clipping
-    and schedules, `inject_hyperparams`, `multi_transform` or `MultiSteps`.
+    and schedules, `inject_hyperparams`, `multi_transform` or `MultiSteps`. `init` tries
+    the optimiser on small made-up parameters, to see that its steps have such a metric.
 
     Args:
         optimiser: The whole optimiser, with its learning rate.
@@ -100,7 +101,7 @@ def projected(
     def init(params: Any) -> ProjectedState:
         state = inner.init(params)
         if not is_placeholder(params):
-            check_readable(inner.update, state, params, polytopes(f, params))
+            check_readable(inner, state, params, polytopes(f, params))
         return ProjectedState(*projector.init(params), state)
 
     def update(
@@ -111,16 +112,7 @@ def projected(
         if isinstance(state, Mapping):  # From a checkpoint that kept only the names.
             old = in_layout_of(old, jax.eval_shape(inner.init, params))
         step = functools.partial(inner.update, **extra_args)
-        free, new = step(updates, old, params)
-
-        starts, moves = by_name(params), by_name(free)
-        paths = [path for path in polytopes(f, params) if path in moves]
-        ends = averaged_points(new)
-        for path, z in averaged_points(old).items():
-            starts[path], moves[path] = z, ends[path] - z
-        weights = read_metric(step, updates, old, new, params, paths)
-        steps = {path: Step(starts[path], moves[path], weights[path]) for path in paths}
-
+        steps, free, new = read_steps(step, updates, old, params, polytopes(f, params))
         moves, projection = projector.project(steps, state, params)
         moves, new = average_again(moves, old, new, params)
         return replaced(free, moves), ProjectedState(*projection, new)

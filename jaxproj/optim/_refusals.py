@@ -1,14 +1,14 @@
 """Optimisers whose step is not a gradient that is scaled element by element."""
 
+import warnings
 from collections.abc import Collection
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax.interpreters.partial_eval import dce_jaxpr
 
 from .._projection.state import Path, by_name
-from ._metric import is_state, states, unread_fields
+from ._metric import is_state, schedule_free_states, states, unread_fields
+from ._probe import Symptoms, TriesTheLoss, probe
 
 _REPLACE = (
     "Use sgd, adam, adamw, nadam, amsgrad, adabelief, rmsprop, adagrad or a "
@@ -23,20 +23,35 @@ _BY_STATE = {
     "DifferentiallyPrivateAggregateState": ("dpsgd's aggregation", _OUTSIDE),
     "FactoredState": ("adafactor", _REPLACE),
     "LookaheadState": ("lookahead", _OUTSIDE),
+    "SAMState": ("sam", _OUTSIDE),
 }
-# These keep no state. Only the names of optax's functions in their program show them.
-_BY_FUNCTION = {
-    "scale_by_sign": ("sign_sgd or signum", _REPLACE),
-    "scale_by_polyak": ("polyak_sgd", _REPLACE),
-    "keep_params_nonnegative": ("keep_params_nonnegative", _OUTSIDE),
-    "_subtract_mean": ("centralize", _OUTSIDE),
-}
-# On a vector this scales all elements alike. On a matrix it scales each column.
-_ON_MATRICES = {"unitwise_clip": ("adaptive_grad_clip on a matrix", _OUTSIDE)}
+# Those that keep no state show only in what they do.
+_BY_SYMPTOM = Symptoms(
+    only_signs=(
+        "a step that ignores the gradient's size, as in sign_sgd or signum",
+        _REPLACE,
+    ),
+    unreadable=(
+        "a step that does not grow with the gradient, as in polyak_sgd, centralize or "
+        "keep_params_nonnegative",
+        _REPLACE,
+    ),
+    follows_parameters=(
+        "a step whose direction depends on the parameters, as in fromage or "
+        "adaptive_grad_clip on a matrix",
+        _REPLACE,
+    ),
+    distorted=(
+        "a step that is no scaled gradient, as with a clip between two momenta, "
+        "centralize or keep_params_nonnegative",
+        "Clip first in the chain or by the global norm, and apply the others outside "
+        "`projected`",
+    ),
+)
 
 
 def check_readable(
-    update: Any, state: Any, params: Any, constrained: Collection[Path]
+    optimiser: Any, state: Any, params: Any, constrained: Collection[Path]
 ) -> None:
     """Refuses an optimiser whose metric is unknown for the `constrained` parameters."""
     arrays = by_name(params)
@@ -47,10 +62,32 @@ def check_readable(
         if cure is _OUTSIDE or _has_unknown_entries(node, arrays, constrained):
             raise _refusal(name, cure)
 
-    matrices = any(jnp.ndim(arrays[path]) > 1 for path in constrained)
-    program = _program(update, state, params, constrained)
-    for function, why in (_BY_FUNCTION | (_ON_MATRICES if matrices else {})).items():
-        if f"({function}" in program:
+    for _, node in schedule_free_states(state):
+        points = [z for path, z in by_name(node.z).items() if path in constrained]
+        if points and any(a.dtype.itemsize < 4 for a in (node.weight_sum, *points)):
+            raise ValueError(
+                "`projected` cannot serve a schedule-free optimiser in half precision, "
+                "whose average stops moving after a few hundred steps. Keep all of its "
+                "`params` and its `state_dtype` in float32, or use adam."
+            )
+
+    paths = [path for path in constrained if jnp.size(arrays[path])]
+    try:
+        symptoms = probe(optimiser, params, paths) if paths else ()
+    except TriesTheLoss:
+        raise _refusal(
+            "a line search, which tries steps unprojected", _REPLACE
+        ) from None
+    except Exception as error:  # It may need what only the real `update` is given.
+        warnings.warn(
+            f"`projected` could not try `optimiser` out ({error!r}), so it cannot tell "
+            "whether the parameters will reach the optimum. Let `update` take a plain "
+            "number for each extra argument, and average over devices before it.",
+            stacklevel=3,
+        )
+        return
+    for seen, why in zip(symptoms, _BY_SYMPTOM, strict=False):
+        if seen:
             raise _refusal(*why)
 
 
@@ -79,17 +116,3 @@ def _has_unknown_entries(
 def _is_array(leaf: Any) -> bool:
     floating = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
     return floating and leaf.size > 1
-
-
-def _program(update: Any, state: Any, params: Any, paths: Collection[Path]) -> str:
-    """The operations that make the updates at `paths`, each with its source."""
-
-    def moves(gradients: Any, state: Any, params: Any) -> list[Any]:
-        updates = by_name(update(gradients, state, params, value=1.0)[0])
-        return [updates[path] for path in paths]
-
-    try:
-        program = jax.make_jaxpr(moves)(params, state, params).jaxpr
-    except TypeError:  # It needs other arguments, which only `update` will be given.
-        return ""
-    return dce_jaxpr(program, [True] * len(paths))[0].pretty_print(source_info=True)
