@@ -73,7 +73,8 @@ def mean_by(values: Array, labels: Array) -> Array:
 
 def least_by(values: Array, labels: Array) -> Array:
     """For each entry, the minimum over the entries that share its label."""
-    start = jnp.full_like(values, values.max())
+    floating = jnp.issubdtype(values.dtype, jnp.floating)
+    start = jnp.full_like(values, jnp.inf if floating else jnp.iinfo(values.dtype).max)
     return take(start.at[labels].min(values, **IN_BOUNDS), labels)
 
 
