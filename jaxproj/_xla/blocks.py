@@ -99,8 +99,8 @@ def layout(owner: Array, last: Array) -> "Layout":
     n = len(owner)
     if n <= _LARGEST_DENSE:
         return Dense(owner)
-    first = _cut(jnp.where(last < 0, n, owner), n).min(axis=1)
-    return Tiled(_cut(owner, n), first >> _BITS, _cut(last, -1).max(axis=1) >> _BITS)
+    first = (_cut(jnp.where(last < 0, n, owner), n) >> _BITS).min(axis=1)
+    return Tiled(_cut(owner, n), first, (_cut(last, -1) >> _BITS).max(axis=1))
 
 
 class Dense(NamedTuple):

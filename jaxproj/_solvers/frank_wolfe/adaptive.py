@@ -122,7 +122,7 @@ class AdaptiveAFW(VertexSolver):
         else:
             start = guessed_faces.cold_start(problem, width)
         end, bias = guessed_faces.descend(problem, start, width, self.gap_tol)
-        found = self._finish(problem.refined(end.relaxed.x, end.vertex), end, state)
+        found = self._finish(problem._replace(tolerance=end.tolerance), end, state)
         history, sound = state.history, jnp.isfinite(found.gap)
         if self.reuse:
             is_new = end.done & (end.steps > 0) & sound

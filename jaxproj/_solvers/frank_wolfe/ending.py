@@ -21,19 +21,19 @@ class End(NamedTuple):
     point: Array  # It is in the polytope.
     relaxed: Relaxed  # The best point for `order`.
     gap: Array  # The duality gap, or infinity if it was not measured.
+    tolerance: Array  # Within which the two points have to meet.
     steps: Array
     done: Array
     stuck: Array  # Whether rounding keeps the two points apart.
     usual_entry: Array  # The least over the vertices so far. See `with_vertex`.
 
     @staticmethod
-    def before(active: Any, order: Array, vertex: Array) -> "End":
+    def before(problem: Problem, active: Any, order: Array, vertex: Array) -> "End":
         """The end of a solve that has not begun."""
         zeros, no = jnp.zeros_like(vertex), jnp.array(False)
         relaxed, far = Relaxed(zeros, active.head), jnp.full((), jnp.inf, zeros.dtype)
-        return End(
-            active, order, vertex, zeros, relaxed, far, jnp.int32(0), no, no, far
-        )
+        progress = (far, problem.tolerance, jnp.int32(0), no, no, far)
+        return End(active, order, vertex, zeros, relaxed, *progress)
 
     def goes_on(self, problem: Problem) -> Array:
         return ~self.done & ~self.stuck & (self.steps < problem.budget)

@@ -79,7 +79,7 @@ def descend(
             problem, it._replace(end=end), forced, width
         )
         hulls, target, vertex = end.active, end.relaxed.x, end.vertex
-        now = problem.refined(target, vertex)
+        now = problem._replace(tolerance=end.tolerance)
 
         # Only the blocks that are not proved yet move towards their part of the target.
         leaving = unsort(hulls.corrals.leaving(), hulls.members)
@@ -113,7 +113,7 @@ def descend(
         return _Iterate(end, order, starts, hulls.corrals.owner, steering, least, idle)
 
     first = _Iterate(
-        End.before(start.hulls, start.order, start.vertex),
+        End.before(problem, start.hulls, start.order, start.vertex),
         start.order,
         starts=jnp.zeros_like(forced),
         last_tight=start.last_tight,
@@ -150,12 +150,20 @@ def _guess_the_face(
     # Borders open only for a clear violation, or rounding would toggle them.
     slack = problem.refined(end.relaxed.x, vertex).tolerance / 4
     was_open = jnp.where(it.starts[0], it.starts, hulls.corrals.owner == position)
-    slacks, short = jnp.where(was_open, 0, slack), len(order) <= _FIT_BY_PAIRS
+    slacks, short = (
+        jnp.where(was_open, 0, slack),
+        len(order) <= _FIT_BY_PAIRS,
+    )
     relaxed = relax(problem.theta, vertex, order, forced, slacks, by_pairs=short)
     heads = take(relaxed.head, order)
+    tolerance = problem.refined(relaxed.x, vertex).tolerance
 
     is_new = ((heads == position) != it.starts).any()
     tight = jnp.minimum(slack, _TIGHT * noise(problem.scale))
     face = (order, heads, vertex, it.last_tight, tight)
     hulls = when(is_new, functools.partial(onto_face, width=width), hulls, *face)
-    return end._replace(active=hulls, relaxed=relaxed), heads, is_new
+    return (
+        end._replace(active=hulls, relaxed=relaxed, tolerance=tolerance),
+        heads,
+        is_new,
+    )

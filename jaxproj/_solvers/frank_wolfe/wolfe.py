@@ -14,7 +14,15 @@ from jax import Array, lax
 from ..._core.verdict import least_sine
 from ..._xla import blocks
 from ..._xla.control import when, where_tree, while_loop
-from ..._xla.indexing import IN_BOUNDS, greatest_by, iota, size_by, take, total_by
+from ..._xla.indexing import (
+    first_by,
+    greatest_by,
+    iota,
+    least_by,
+    size_by,
+    take,
+    total_by,
+)
 
 # Vertices that a block may refuse in a row before we conclude that it is stuck.
 PATIENCE = 3
@@ -140,10 +148,9 @@ class Corrals(NamedTuple):
         """
         n, owner, position = len(atom), self.owner, iota(len(atom))
         vacant = ~self.used & (position - owner < width)
-        home, last = _least_by(
-            owner, jnp.where(vacant, position, n), jnp.where(self.used, -position, 0)
-        )
-        last = jnp.where(live, jnp.maximum(-last, jnp.where(home < n, home, 0)), -1)
+        home = first_by(vacant, owner)
+        taken = live & (self.used | (position == home))
+        last = greatest_by(jnp.where(taken, position, -1), owner)
         matrices = blocks.layout(owner, last)
         grown, added = self._insert(atom, offered & (home < n), home, matrices)
         corrals, mixture = grown._correct(residual, live, last, matrices)
@@ -226,15 +233,10 @@ def totals_by(labels: Array, *values: Array) -> list[Array]:
     return list(total_by(jnp.stack(values, axis=1), labels).T)
 
 
-def _least_by(labels: Array, *values: Array) -> list[Array]:
-    stacked = jnp.stack(values, axis=1)
-    return list(take(stacked.at[labels].min(stacked, **IN_BOUNDS), labels).T)
-
-
 def _first_least(owner: Array, values: Array, among: Array) -> Array:
     """For each block, the first slot `among` these with the least value, or else n."""
-    n, (least,) = len(owner), _least_by(owner, jnp.where(among, values, jnp.inf))
-    return _least_by(owner, jnp.where(among & (values <= least), iota(n), n))[0]
+    least = least_by(jnp.where(among, values, jnp.inf), owner)
+    return first_by(among & (values <= least), owner)
 
 
 def _without(

@@ -59,7 +59,7 @@ def descend(problem: Problem, state: Memory, reuse: bool, tools: Tools) -> End:
         end = it.end._replace(active=_move(problem, it, tools.width))
         return _call_greedy(problem, it._replace(end=end), tools)
 
-    start = End.before(active, order, jnp.zeros_like(problem.theta))
+    start = End.before(problem, active, order, jnp.zeros_like(problem.theta))
     last = while_loop(
         lambda it: it.end.goes_on(problem),
         step,
