@@ -15,9 +15,12 @@ from .._core.checks import (
 )
 from .._xla.graphs import spanning_forest
 from .._xla.indexing import take, unsort
-from .base import Requirements, all_integers, unit_share
+from .base import Requirements, SetFunction, all_integers, unit_share
 from .edges import as_edges, networkx_edges
 from .structures import GraphRank
+
+# Between these sizes, `sample` is quicker on a square matrix of the nodes than by `decompose`.
+_FEW_EDGES, _MANY_NODES = 128, 1024
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -49,6 +52,19 @@ class Forests(GraphRank):
         k = None if k is None else as_floats("k", k, ())
         self._set(n=len(edges), edges=edges, k=k, nodes=nodes)
         self._validate()
+        if is_concrete(edges) and self.n > _FEW_EDGES:
+            count = np.count_nonzero(np.bincount(np.asarray(edges).ravel()))
+            # A static attribute keeps graphs from being stacked unless they share it. So
+            # only a complete graph, whose n tells its nodes, takes it through `jit`.
+            lasting = count * (count - 1) <= 2 * self.n
+            if count <= _MANY_NODES:  # Rounded up, so that like graphs share a program.
+                self._set(
+                    **{"_nodes" if lasting else "_pytree_hint": -int(-count // 16) * 16}
+                )
+
+    def _with_hints(self) -> SetFunction:
+        hint = vars(self).get("_pytree_hint")
+        return self._with(_nodes=hint) if hint else self
 
     @classmethod
     def from_networkx(cls, graph: Any, k: Values | None = None) -> "Forests":

@@ -110,8 +110,8 @@ class GraphRank(SetFunction):
 
     @property
     def _node_count(self) -> int:
-        """A number above every node in `edges`. It is larger if they are traced."""
-        return vars(self).get("_nodes", 2 * self.n)
+        """At least the number of nodes, if a square matrix of them pays. Otherwise 0."""
+        return vars(self).get("_nodes", 0)
 
 
 class ColumnSum(SetFunction):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import DTypeLike
 
 T = TypeVar("T")
@@ -32,6 +33,16 @@ def repeat_unrolled(count: int, step: Callable[[T], T], start: T) -> T:
     return lax.fori_loop(
         0, count, lambda _, c: lax.optimization_barrier(step(c)), start, unroll=True
     )
+
+
+def in_one_kernel(loops: Callable[..., Array]) -> Callable[..., Array]:
+    """Has a CPU compile nested scalar loops whole, as it does small ones unasked.
+
+    Otherwise the older XLA dispatches each operation, which is a hundred times as slow.
+    """
+    marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
+    call = jax.jit(loops)
+    return lambda *arguments: set_xla_metadata(call(*arguments), **marks)
 
 
 def when(condition: Array, change: Callable[..., T], value: T, *operands: Any) -> T:

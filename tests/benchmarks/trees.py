@@ -45,11 +45,15 @@ def compare(name, edges, scores, target):
         project = jax.jit(functools.partial(jp.project, f=f, mirror=mirror, dual=True))
         points = [project(y) for y in scores]
         assert np.isfinite(points).all()
-        times.append(max(race(*(functools.partial(project, y) for y in scores), seconds=0.1)))
+        times.append(
+            max(race(*(functools.partial(project, y) for y in scores), seconds=0.1))
+        )
         sampled = ""
         if edges.max() < 256:
             calls = [functools.partial(draw, key, x) for x in points]
-            sampled = verdict(max(race(*calls, seconds=0.1)) / times[-1], 5, at_most=True)
+            sampled = verdict(
+                max(race(*calls, seconds=0.1)) / times[-1], 5, at_most=True
+            )
         ratio = times[-1] / slow
         over_peer = f"{ratio:.4f}" + ("" if ratio <= target else " (missed)")
         over_own = verdict(times[-1] / times[0], 3, at_most=True)

@@ -20,7 +20,7 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from ..._xla.batching import by_platform
-from ..._xla.control import while_loop
+from ..._xla.control import in_one_kernel, while_loop
 from ..._xla.graphs import roots, twins
 from ..._xla.indexing import (
     any_by,
@@ -30,6 +30,7 @@ from ..._xla.indexing import (
     least_by,
     peek,
     poke,
+    sum_by,
     take,
     total_by,
 )
@@ -59,7 +60,7 @@ def overfull_parts(ends: Array, amounts: Array, pieces: Array, unit: int) -> Arr
     # The busiest nodes join last, which leaves the others the most room. Ties are scattered,
     # since a grid that joined row by row would have all its room at one side.
     span = 1 << len(ends).bit_length()
-    degree = total_by(jnp.repeat(amounts, 2).astype(jnp.float32), ends) / float(unit)
+    degree = _roughly(jnp.repeat(amounts, 2), ends) / float(unit)
     rank = (degree / (degree + 2) * (2**30 // span)).astype(jnp.int32)
     turn = rank * span + (ends * (int(0.618 * span) | 1)) % span
     serial = sequential_vmap(lambda *a: _by_paths(*a[:3], unit))
@@ -73,66 +74,76 @@ def overfull_parts(ends: Array, amounts: Array, pieces: Array, unit: int) -> Arr
     )
 
 
-class _Game(NamedTuple):
-    """Each node lists the arcs of which it holds a share, so a merged node starts empty."""
-
-    ends: Array
-    share: Array  # By arc.
-    following: Array  # By arc: the next in its list, or −1.
-    listed: Array  # By arc: the node whose list holds it.
-    first: Array  # By node: the head of its list.
-    room: Array  # By node.
-    parent: Array  # By node: a union-find of the merged parts.
-    seen: Array  # By node: the last search that reached it.
-    queue: "_Visit"
+def _roughly(amounts: Array, nodes: Array) -> Array:
+    """For each arc, the sum at its node, as a float that cannot overflow."""
+    return take(sum_by(amounts.astype(jnp.float32), nodes, len(nodes)), nodes)
 
 
 class _Visit(NamedTuple):
+    """An entry in the queue of a breadth-first search."""
+
     node: Array
     arc: Array  # By which the search came to it.
     source: Array  # The place in the queue from which it came.
     width: Array  # The least share on the way from the root.
 
 
-def _by_paths(ends: Array, turn: Array, amounts: Array, unit: int) -> Array:
-    """Adds one edge at a time, along shortest augmenting paths: a scalar loop for CPUs."""
-    n, zero = len(amounts), jnp.int32(0)
-    arcs = 2 * iota(n) + (turn[1::2] > turn[::2]).astype(
-        jnp.int32
-    )  # From the later ends.
-    arcs = take(arcs, argsort(jnp.where(amounts > 0, take(turn, arcs), _NEVER)))
-    count = (amounts > 0).sum(dtype=jnp.int32)
+class _Game(NamedTuple):
+    """Each node lists the arcs of which it has held a share, so a merged one starts empty.
+
+    The last entry of each array stands for no arc or node. It ends the lists, and takes
+    the writes that are not wanted.
+    """
+
+    heads: Array  # By arc: the node that it leads to, or one that has merged with it.
+    share: Array  # By arc.
+    following: Array  # By arc: the next in its list.
+    listed: Array  # By arc: the node whose list holds it.
+    first: Array  # By node: the first arc in its list.
+    room: Array  # By node.
+    parent: Array  # By node: a union-find of the merged parts.
+    seen: Array  # By node: the last search that reached it.
+    queue: _Visit
+
+
+@in_one_kernel
+def _play(game: _Game, ends: Array, arcs: Array, count: Array) -> Array:
+    """Empties the first `count` of the roots' arcs in turn, and returns the union-find.
+
+    Each trip of these loops writes what the last one has read. The other way round, XLA
+    copies the arrays.
+    """
 
     def step(carry: tuple[Array, Array, _Game]) -> tuple[Array, Array, _Game]:
         added, search, game = carry
         arc = peek(arcs, added)
-        game, last, room = _search(game, ends, arc, search)
+        game, last, room = _search(game, peek(ends, arc), arc, search)
         game = _merge(game, jnp.where(room > 0, 0, last))
         game = _augment(game, jnp.where(room > 0, last, 0), room)
         done = (room == 0) | (peek(game.share, arc) == 0)
         return added + done.astype(jnp.int32), search + 1, game
 
-    share = jnp.where(turn > twins(turn), jnp.repeat(amounts, 2), 0)
-    nobody = jnp.full(2 * n + 1, -1, jnp.int32)
-    room = jnp.full(2 * n + 1, unit, amounts.dtype)
-    queue = _Visit(nobody, nobody, nobody, room)
-    game = _Game(
-        jnp.pad(ends, (0, 2)),
-        share,
-        nobody,
-        nobody,
-        nobody,
-        room,
-        iota(2 * n),
-        nobody,
-        queue,
+    zero = jnp.int32(0)
+    return while_loop(lambda c: c[0] < count, step, (zero, zero, game))[2].parent
+
+
+def _by_paths(ends: Array, turn: Array, amounts: Array, unit: int) -> Array:
+    """Adds one edge at a time, along shortest augmenting paths: scalar loops for CPUs."""
+    n, later = len(amounts), turn > twins(turn)
+    arcs = 2 * iota(n) + later[1::2].astype(jnp.int32)
+    arcs = take(arcs, argsort(jnp.where(amounts > 0, take(turn, arcs), _NEVER)))
+    heads = jnp.append(twins(ends), jnp.int32(2 * n))
+    share = jnp.pad(jnp.where(later, jnp.repeat(amounts, 2), 0), (0, 1))
+    none, room = jnp.full_like(heads, 2 * n), jnp.full_like(share, unit)
+    queue, seen = _Visit(none, none, none, room), jnp.full_like(heads, -1)
+    game = _Game(heads, share, none, none, none, room, iota(2 * n + 1), seen, queue)
+    return take(
+        roots(_play(game, ends, arcs, (amounts > 0).sum(dtype=jnp.int32))), ends
     )
-    game = while_loop(lambda c: c[0] < count, step, (zero, zero, game))[2]
-    return take(roots(game.parent), ends)
 
 
 def _find(parent: Array, node: Array) -> tuple[Array, Array]:
-    """The part that holds `node`. The way there is shortened."""
+    """The union-find with a shorter way from `node`, and the part that holds it."""
 
     def climb(at: tuple[Array, ...]) -> tuple[Array, ...]:
         parent, node, above = at
@@ -145,72 +156,55 @@ def _find(parent: Array, node: Array) -> tuple[Array, Array]:
 
 class _Scan(NamedTuple):
     game: _Game
-    last: Array  # The place in the queue that `visit` takes if it is new.
+    last: Array  # The place in the queue that `visit` keeps, if it is `new`.
     visit: _Visit
     new: Array
-    room: Array
+    room: Array  # At the visited node.
 
 
 def _search(
-    game: _Game, ends: Array, arc: Array, search: Array
+    game: _Game, root: Array, arc: Array, search: Array
 ) -> tuple[_Game, Array, Array]:
     """Queues the nodes that the root's `arc` leads to, breadth first, until one has room.
 
-    It returns the last place in the queue, and the room there.
+    It returns the game, the last place in the queue, and the room there.
     """
+    none, zero = len(game.share) - 1, jnp.int32(0)
 
-    # Each trip writes what the last one read. The other way round, XLA copies the arrays.
-    def step(at: _Scan) -> _Scan:
-        game, (node, arc, source, _) = at.game, at.visit
-        queue = jax.tree.map(lambda a, v: poke(a, at.last, v), game.queue, at.visit)
-        seen = poke(game.seen, jnp.where(at.new, node, len(ends)), search)
-        last = at.last + at.new.astype(jnp.int32)
-
-        def is_useless(arc: Array) -> Array:
-            known = peek(seen, peek(game.ends, arc ^ 1)) == search
-            return (arc >= 0) & (known | (peek(game.share, arc) == 0))
-
-        advance = functools.partial(peek, game.following)
-        arc = while_loop(is_useless, advance, advance(arc))
-        source += (arc < 0).astype(jnp.int32)
-        arc = jnp.where(arc < 0, peek(game.first, peek(queue.node, source)), arc)
-        return look(game._replace(queue=queue, seen=seen), last, arc, source)
+    def enqueue(game: _Game, last: Array, visit: _Visit, new: Array) -> _Game:
+        queue = jax.tree.map(lambda a, v: poke(a, last, v), game.queue, visit)
+        seen = poke(game.seen, jnp.where(new, visit.node, none), search)
+        return game._replace(queue=queue, seen=seen)
 
     def look(game: _Game, last: Array, arc: Array, source: Array) -> _Scan:
-        arc = jnp.where(arc < 0, len(ends), arc)
-        parent, node = _find(game.parent, peek(game.ends, arc ^ 1))
-        game = game._replace(ends=poke(game.ends, arc ^ 1, node))
+        parent, node = _find(game.parent, peek(game.heads, arc))
+        game = game._replace(parent=parent, heads=poke(game.heads, arc, node))
         width = jnp.minimum(peek(game.queue.width, source), peek(game.share, arc))
-        new = (
-            (arc < len(ends))
-            & (source < last)
-            & (width > 0)
-            & (peek(game.seen, node) != search)
-        )
+        new = (source < last) & (width > 0) & (peek(game.seen, node) != search)
         room = jnp.where(new, peek(game.room, node), 0)
-        return _Scan(
-            game._replace(parent=parent),
-            last,
-            _Visit(node, arc, source, width),
-            new,
-            room,
-        )
+        return _Scan(game, last, _Visit(node, arc, source, width), new, room)
 
-    root, zero = peek(ends, arc), jnp.int32(0)
-    game = game._replace(
-        seen=poke(game.seen, root, search),
-        queue=game.queue._replace(
-            node=poke(game.queue.node, zero, root),
-            width=poke(game.queue.width, zero, peek(game.share, arc)),
-        ),
-    )
+    def step(at: _Scan) -> _Scan:
+        game = enqueue(*at[:4])
+
+        def is_useless(arc: Array) -> Array:
+            known = peek(game.seen, peek(game.heads, arc)) == search
+            return (arc != none) & (known | (peek(game.share, arc) == 0))
+
+        advance = functools.partial(peek, game.following)
+        arc = while_loop(is_useless, advance, advance(at.visit.arc))
+        source = at.visit.source + (arc == none).astype(jnp.int32)
+        arc = jnp.where(
+            arc == none, peek(game.first, peek(game.queue.node, source)), arc
+        )
+        return look(game, at.last + at.new.astype(jnp.int32), arc, source)
+
+    visit = _Visit(root, arc, zero, peek(game.share, arc))
+    start = look(enqueue(game, zero, visit, jnp.array(True)), zero + 1, arc, zero)
     end = while_loop(
-        lambda at: (at.room == 0) & (at.visit.source < at.last),
-        step,
-        look(game, zero + 1, arc, zero),
+        lambda at: (at.room == 0) & (at.visit.source < at.last), step, start
     )
-    queue = jax.tree.map(lambda a, v: poke(a, end.last, v), end.game.queue, end.visit)
-    return end.game._replace(queue=queue), end.last, end.room
+    return enqueue(*end[:4]), end.last, end.room
 
 
 def _merge(game: _Game, count: Array) -> _Game:
@@ -226,22 +220,14 @@ def _merge(game: _Game, count: Array) -> _Game:
 
 def _augment(game: _Game, place: Array, room: Array) -> _Game:
     """Passes all that fits along the path from the root to this place in the queue."""
-    queue = game.queue
-    amount = jnp.minimum(peek(queue.width, place), room)
-    node = peek(queue.node, place)
+    queue, none = game.queue, len(game.share) - 1
+    amount, node = jnp.minimum(peek(queue.width, place), room), peek(queue.node, place)
     game = game._replace(room=poke(game.room, node, peek(game.room, node) - amount))
 
     def look(game: _Game, place: Array) -> tuple[_Game, Array, Array, Array]:
         node, back = peek(queue.node, place), peek(queue.arc, place) ^ 1
-        spare = len(
-            game.share
-        )  # It takes the writes for an arc that is listed already.
-        return (
-            game,
-            place,
-            jnp.where(peek(game.listed, back) == node, spare, node),
-            peek(game.first, node),
-        )
+        owner = jnp.where(peek(game.listed, back) == node, none, node)
+        return game, place, owner, peek(game.first, owner)
 
     def step(
         at: tuple[_Game, Array, Array, Array],
@@ -249,13 +235,10 @@ def _augment(game: _Game, place: Array, room: Array) -> _Game:
         game, place, owner, head = at
         arc = peek(queue.arc, place)
         share = poke(game.share, arc, peek(game.share, arc) - amount)
-        share = poke(share, arc ^ 1, peek(share, arc ^ 1) + amount)
-        entry = jnp.where(owner == len(share), owner, arc ^ 1)
+        entry = jnp.where(owner == none, none, arc ^ 1)
         game = game._replace(
-            share=share,
-            following=poke(
-                game.following, entry, jnp.where(owner == len(share), -1, head)
-            ),
+            share=poke(share, arc ^ 1, peek(share, arc ^ 1) + amount),
+            following=poke(game.following, entry, head),
             listed=poke(game.listed, entry, owner),
             first=poke(game.first, owner, entry),
         )
@@ -282,7 +265,7 @@ def _by_waves(
 
     def total(values: Array, part: Array) -> tuple[Array, Array]:
         """By node: roughly, and exactly unless it is so large that it might overflow."""
-        rough = total_by(values.astype(jnp.float32), part)
+        rough = _roughly(values, part)
         return rough, jnp.where(rough < 8.0 * unit, total_by(values, part), 8 * unit)
 
     def step(at: _Wave) -> _Wave:

@@ -1,0 +1,269 @@
+"""A random spanning tree with given marginals, from the law of greatest entropy.
+
+That law draws a tree with probability in proportion to the product of its edges' weights.
+An edge's marginal is then its weight times its effective resistance, and Newton's method
+finds the weights (Asadpour and others, for the travelling salesman). They are finite only
+inside the polytope, so x is first split at its tight sets.
+
+Where sets are nearly tight, the weights span more decades than a float has digits. So no
+formula here subtracts one weight from another, as the inverse of a Laplacian would.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.verdict import allowed_error, default_tolerance, promised_accuracy
+from .._functions.base import SetFunction
+from .._functions.structures import GraphRank, is_one, parts, shifts
+from .._solvers.forests.minors import Minors
+from .._xla.batching import over_batch, row_by_row
+from .._xla.control import nan_where, where_tree, while_loop
+from .._xla.graphs import roots, spanning_forest
+from .._xla.indexing import (
+    first_by,
+    greatest_by,
+    iota,
+    peek,
+    poke,
+    size_by,
+    take,
+    total_by,
+)
+from .._xla.sorting import argsort
+from .decompose import is_mixed
+
+# The Newton steps in a row that may bring no gain, and the products that one may take.
+_PATIENCE, _MOST_PRODUCTS = 12, 60
+
+
+def can_fit_trees(f: SetFunction) -> bool:
+    """Whether f is the rank of a graph whose number of nodes is known, and no k limits it."""
+    graphs = [g for _, g in parts(f, GraphRank)]
+    return is_one(f, GraphRank) and graphs[0].k is None and graphs[0]._node_count > 0
+
+
+def sample_trees(key: Array, rows: Array, f: SetFunction, given: np.dtype) -> Array:
+    """A vertex for each of the rows, or NaN for one that is outside the polytope."""
+    nodes, batch = parts(f, GraphRank)[0][1]._node_count, rows.shape[:-1]
+    coins = jax.random.uniform(key, (*batch, 2 * nodes**2 + nodes + f.n), rows.dtype)
+
+    def draw(x: Array, coins: Array, f: SetFunction) -> Array:
+        ((factor, graph),), shift = parts(f, GraphRank), sum(shifts(f), 0.0)
+        target = ((x - shift) / jnp.where(factor > 0, factor, 1)).clip(0, 1)
+        with jax.default_matmul_precision("highest"):
+            law = row_by_row(lambda: _law(graph, jnp.nan_to_num(target)), f.n)
+            tree = law.sure | _draw(law.ends, law.weights, coins, nodes)[: f.n]
+        outside = abs(shift + factor * law.marginals - x).max()
+        entries = (abs(shift) + factor * law.marginals).max()
+        valid = f._is_valid() & is_mixed(outside, entries, abs(x).max(), given)
+        return nan_where(~valid, shift + factor * tree.astype(x.dtype))
+
+    return over_batch(draw, len(batch), f)(rows, coins)
+
+
+class _Law(NamedTuple):
+    sure: Array  # The edges that are in every tree.
+    ends: Array  # (n + nodes, 2) a graph on which to draw the others.
+    weights: Array
+    marginals: Array
+
+
+def _law(graph: GraphRank, x: Array) -> _Law:
+    n, nodes = graph.n, graph._node_count
+    sure = x >= 1 - default_tolerance(x.dtype)
+    sure, root = spanning_forest(*jnp.where(sure[:, None], graph.edges, 0).T, 2 * n)
+    minors = Minors.of(graph._with(edges=take(root, graph.edges)), x > 0)
+    minors, x = _split_at_tight_sets(minors, x)
+
+    # The pieces' trees are independent if they meet in one node, which we number last.
+    # Numbers that are left over hang from it, by an edge that is in every tree.
+    own = (minors.ends == iota(2 * n)) & (
+        iota(2 * n) != 2 * jnp.repeat(minors.pieces, 2)
+    )
+    numbers = jnp.where(own, jnp.cumsum(own, dtype=jnp.int32) - 1, nodes).clip(
+        0, nodes - 1
+    )
+    spare = jnp.stack([iota(nodes), jnp.full(nodes, nodes - 1, jnp.int32)], axis=1)
+    ends = jnp.concatenate([take(numbers, minors.ends).reshape(n, 2), spare])
+    x = jnp.concatenate([x, (iota(nodes) >= own.sum(dtype=jnp.int32)).astype(x.dtype)])
+    _, weights, marginals = _fit(ends, jnp.where(ends[:, 0] == ends[:, 1], 0, x), nodes)
+    return _Law(sure, ends, weights, jnp.where(sure, 1, marginals[:n]))
+
+
+def _split_at_tight_sets(minors: Minors, x: Array) -> tuple[Minors, Array]:
+    """The pieces of x's face, and x with exactly their masses.
+
+    A small move in a scattered direction, or else the opposite move, overfills any tight set.
+    """
+    direction = jnp.sin(np.arange(len(x), dtype=x.dtype) ** 1.5)
+    direction *= promised_accuracy(x.dtype) / 16
+
+    def scaled(x: Array, minors: Minors) -> Array:
+        mass, total = (total_by(a, minors.pieces) for a in (minors.masses(x), x))
+        return x * (mass / jnp.where(total > 0, total, 1))
+
+    def step(
+        at: tuple[Minors, Array, Array, Array],
+    ) -> tuple[Minors, Array, Array, Array]:
+        minors, x, direction, tries = at
+        x = scaled(x, minors)
+        moved = jnp.maximum(x + direction * jnp.sqrt(abs(x * (1 - x))), 0)
+        new = minors.split_at_violations(moved, tries > 0)[1]
+        whole = size_by(new.pieces, jnp.int32) == size_by(minors.pieces, jnp.int32)
+        return new, x, -direction, jnp.where(whole, tries - 1, 2)
+
+    start = (minors, x, direction, jnp.full(len(x), 2, jnp.int32))
+    return while_loop(lambda at: (at[3] > 0).any(), step, start)[:2]
+
+
+class _Fit(NamedTuple):
+    error: Array
+    weights: Array
+    marginals: Array
+
+
+def _fit(ends: Array, x: Array, nodes: int) -> _Fit:
+    """The weights whose marginals come nearest to x."""
+    enough, tiny = allowed_error(x.max()) / 2, jnp.finfo(x.dtype).tiny
+
+    def step(at: tuple[_Fit, Array, Array]) -> tuple[_Fit, Array, Array]:
+        best, weights, failures = at
+        marginals, covariance = _moments(ends, weights, nodes)
+        error, variance = abs(x - marginals).max(), abs(marginals * (1 - marginals))
+        # The damping fades with the error, as in the method of Levenberg and Marquardt,
+        # down to the covariance's own rounding.
+        damping = error * variance + (error + enough) * (x + marginals) / 20
+        move = _conjugate_gradients(
+            lambda v: covariance(v) + damping * v,
+            jnp.where(error > enough, x - marginals, 0),
+            1 / jnp.maximum(variance + damping, tiny),
+        )
+        failures = jnp.where(error < 0.9 * best.error, 0, failures + 1)
+        best = where_tree(error < best.error, _Fit(error, weights, marginals), best)
+        return best, weights * jnp.exp(move.clip(-3, 3)), failures
+
+    def unfinished(at: tuple[_Fit, Array, Array]) -> Array:
+        return (at[0].error > enough) & (at[2] < _PATIENCE)
+
+    odds = x / jnp.maximum(1 - x, default_tolerance(x.dtype))
+    start = (_Fit(enough + 2, odds, x + 2), odds, jnp.int32(0))
+    return while_loop(unfinished, step, start)[0]
+
+
+def _moments(
+    ends: Array, weights: Array, nodes: int
+) -> tuple[Array, Callable[[Array], Array]]:
+    """The edges' marginals, and the product with their covariance.
+
+    The Laplacian is written in the basis of the heaviest tree's cuts. Each entry is then the
+    weight of the edges that cross two cuts, and the matrix is well conditioned for any weights.
+    """
+    heaviest = take(ends, argsort(weights))
+    kept = spanning_forest(heaviest[:, 0], heaviest[:, 1], nodes)[0]
+    tree = take(heaviest, jnp.nonzero(kept, size=nodes - 1)[0])
+    hot = jax.nn.one_hot(tree, nodes - 1, dtype=weights.dtype)
+    # Whether each node is below each edge of that tree, which hangs from the last node.
+    below = jnp.pad(abs(jnp.linalg.inv(hot[:, 0] - hot[:, 1])), ((0, 1), (0, 0)))
+    nested = below.T @ (1 - below) == 0
+
+    def laplacian(weights: Array) -> Array:
+        matrix = jnp.zeros((nodes, nodes), weights.dtype).at[tuple(ends.T)].add(weights)
+        leaving = below.T @ (matrix + matrix.T)
+        across, between = leaving @ (1 - below), leaving @ below
+        return jnp.where(nested, across, jnp.where(nested.T, across.T, -between))
+
+    def marginals(inverse: Array) -> Array:
+        return weights * jax.linear_transpose(laplacian, weights)(inverse)[0]
+
+    matrix = laplacian(weights)
+    scale = jax.lax.rsqrt(jnp.diagonal(matrix))
+    inverse = (
+        jnp.linalg.inv(matrix * scale[:, None] * scale[None])
+        * scale[:, None]
+        * scale[None]
+    )
+    means = marginals(inverse)
+    return (
+        means,
+        lambda v: means * v - marginals(inverse @ laplacian(weights * v) @ inverse),
+    )
+
+
+def _conjugate_gradients(
+    product: Callable[[Array], Array], b: Array, scale: Array
+) -> Array:
+    """Roughly solves `product(v) = b`, where `scale` is near the inverse of its diagonal."""
+
+    def step(at: tuple[Array, ...]) -> tuple[Array, ...]:
+        v, residual, heading, size, count = at
+        image = product(heading)
+        curvature = (heading * image).sum()
+        length = size / jnp.where(curvature > 0, curvature, jnp.inf)
+        residual -= length * image
+        new = jnp.where(curvature > 0, (residual * scale * residual).sum(), 0)
+        return (
+            v + length * heading,
+            residual,
+            scale * residual + new / size * heading,
+            new,
+            count + 1,
+        )
+
+    size = (b * scale * b).sum()
+    start = (0 * b, b, scale * b, size, jnp.int32(0))
+    return while_loop(
+        lambda at: (at[3] > size / 25) & (at[4] < _MOST_PRODUCTS), step, start
+    )[0]
+
+
+def _draw(ends: Array, weights: Array, coins: Array, nodes: int) -> Array:
+    """A tree with probability in proportion to the product of its weights.
+
+    Gaussian elimination replaces each node in turn by edges between its neighbours. Going
+    back, the tree's edges that stood for a node lead to it again, and it picks a parent.
+    """
+    node, clocks = (
+        iota(nodes),
+        -1 / jnp.log(jnp.maximum(coins, jnp.finfo(coins.dtype).tiny)),
+    )
+    flips, picks = (
+        a[i * nodes**2 :][: nodes**2].reshape(nodes, nodes)
+        for i, a in enumerate((coins, clocks))
+    )
+    matrix = jnp.zeros((nodes, nodes), weights.dtype).at[tuple(ends.T)].add(weights)
+    matrix += matrix.T
+
+    def eliminate(at: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The earlier nodes add `factor[i] @ factor[j]` to the weight between i and j.
+        k, factor = at
+        links = peek(matrix, k) + (factor * peek(factor, k)[None]).sum(axis=1)
+        links = jnp.where(node > k, links, 0)
+        return k + 1, factor.at[:, k].set(links * jax.lax.rsqrt(links.sum()))
+
+    start = (jnp.int32(0), jnp.zeros_like(matrix))
+    last, factor = while_loop(lambda at: at[0] < nodes - 1, eliminate, start)
+
+    def restore(at: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, parent = at
+        links, earlier = factor[:, k], jnp.where(node <= k, 1, 0).astype(factor.dtype)
+        weight = take(matrix, (node, parent)) + (
+            factor * take(factor, parent) * earlier[None]
+        ).sum(axis=1)
+        stood_for = peek(flips, k) * weight < links * take(links, parent)
+        parent = jnp.where(stood_for & (parent != node), k, parent)
+        offers = jnp.where(roots(parent) == k, 0, links * peek(picks, k))
+        return k - 1, poke(parent, k, offers.argmax().astype(jnp.int32))
+
+    parent = while_loop(lambda at: at[0] >= 0, restore, (last - 1, node))[1]
+    # Of the parallel edges between a node and its parent, one is picked by its weight.
+    tails, heads = ends.T
+    child = jnp.where(take(parent, tails) == heads, tails, heads)
+    joins = (take(parent, child) == tails + heads - child) & (tails != heads)
+    offers = jnp.where(joins, weights * clocks[-len(weights) :], -1)
+    best = joins & (offers == greatest_by(offers, child))
+    return first_by(best, child) == iota(len(child))

@@ -1,0 +1,79 @@
+"""Random spanning trees of graphs that are too large to decompose quickly."""
+
+import functools
+
+import jax
+import networkx as nx
+import numpy as np
+import pytest
+from scipy.stats import binom
+
+import jaxproj as jp
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("only_cpu_kernels")]
+DRAWS = 1500
+RNG = np.random.default_rng(0)
+# Two components, with loops and parallel edges.
+EDGES = np.r_[RNG.integers(18, size=(110, 2)), 20 + RNG.integers(9, size=(30, 2))]
+SHIFT = np.float32(RNG.integers(3, size=len(EDGES)))
+
+
+def tree_of(scores):
+    graph, tree = nx.MultiGraph(), np.zeros(len(EDGES))
+    graph.add_edges_from(
+        (u, v, e, {"weight": scores[e]}) for e, (u, v) in enumerate(EDGES)
+    )
+    tree[[e for _, _, e in nx.maximum_spanning_edges(graph, data=False)]] = 1
+    return tree
+
+
+def mixture(spread, count):
+    """The best trees for scores that noise reorders only nearby, so many sets are tight."""
+    rng = np.random.default_rng(count)
+    scores = spread * rng.normal(size=len(EDGES))
+    return np.mean(
+        [tree_of(scores + rng.gumbel(size=len(EDGES))) for _ in range(count)], 0
+    )
+
+
+@functools.cache
+def sampler():
+    f = 2 * jp.Forests(EDGES) + jp.Modular(SHIFT)
+    draw = jax.vmap(lambda key, x: jp.sample(key, 2 * x + SHIFT, f), (0, None))
+    return jax.jit(
+        lambda x: (draw(jax.random.split(jax.random.key(0), DRAWS), x) - SHIFT) / 2
+    )
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("exploration", [0, 1e-2, 1e-4])
+@pytest.mark.parametrize(
+    ("spread", "count"), [(0, 1), (0, 2), (1, 60), (6, 60), (30, 60)]
+)
+def test_samples_are_spanning_forests_whose_mean_is_x(
+    spread, count, exploration, dtype
+):
+    x = (1 - exploration) * mixture(spread, count) + exploration * mixture(0, 100)
+    trees = np.asarray(sampler()(x.astype(dtype)))
+    assert all((tree_of(tree) == tree).all() for tree in trees[:20])
+    assert (trees.sum(axis=1) == round(x.sum())).all()
+    fewest, most = binom.interval(1 - 1e-7, DRAWS, x.clip(0, 1))
+    assert ((fewest <= trees.sum(axis=0)) & (trees.sum(axis=0) <= most)).all()
+
+
+def test_a_point_that_overfills_a_set_is_refused():
+    x = mixture(0, 100)
+    inside = (EDGES < 4).all(axis=1) & (x > 0)
+    outside = (EDGES < 18).all(axis=1) & ~inside
+    moved = 3.05 - x[inside].sum()
+    x[inside] *= 1 + moved / x[inside].sum()
+    x[outside] *= 1 - moved / x[outside].sum()
+    assert np.isnan(sampler()(x.astype("float32"))).all()
+
+
+def test_a_complete_graph_that_is_an_argument_of_jit_is_not_decomposed():
+    f = jp.Forests(np.transpose(np.triu_indices(150, 1)))
+    x = np.full((2, f.n), 2 / 150, "float32")
+    trees = np.asarray(jax.jit(jp.sample)(jax.random.key(0), x, f))
+    assert all(nx.is_tree(nx.Graph(np.asarray(f.edges)[t > 0].tolist())) for t in trees)
+    assert (trees.sum(axis=1) == 149).all() and (trees[0] != trees[1]).any()
