@@ -13,13 +13,15 @@ from .._xla.control import nan_where
 from .decompose import decompose_rows, raise_if_refused
 from .sample_nested import sample_nested
 from .sample_swaps import can_swap, sample_by_swaps
+from .sample_trees import can_fit_trees, sample_trees
 
 
 def sample(key: Array, x: Values, f: SetFunction) -> Array:
     """A random vertex of B(f) whose expectation is `x`: a real ranking, subset or tree.
 
     Cardinality-based functions and a `PartitionMatroid` take two sorts and O(n) memory.
-    Others use `decompose`; `vmap` over keys to draw many samples from one decomposition.
+    Large `Forests` with no `k` take O(nodes²), if `jit` closes over f or the graph is
+    complete. Others use `decompose`. `vmap` over keys to draw many samples for one x.
 
     Args:
         key: A `jax.random` key. The rows of a batch are drawn independently.
@@ -51,6 +53,8 @@ def _sample(key: Array, x: Array, f: SetFunction) -> Array:
         method = sample_by_swaps
     if is_one(f, Laminar):
         method = sample_nested
+    if can_fit_trees(f):
+        method = sample_trees
     return method(key, rows, f, x.dtype).astype(x.dtype)
 
 
