@@ -6,11 +6,13 @@ much passes it along an edge of which it holds a share. If it can reach no node 
 all that it can reach merges into the root. The merged parts U then maximise
 Σ x(edges inside U) − |U| + 1, which is Cunningham's optimal attack problem.
 
+As in push-relabel, load moves downhill, and a node's height is at most its distance from
+room. So if no node is left at some height, those above it can reach none.
+
 Edge e has the arcs 2e and 2e + 1, and an arc belongs to the node that it leaves. Amounts
 are integers, so no load is lost to rounding, and the order of a sum does not matter.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -79,52 +81,35 @@ def _roughly(amounts: Array, nodes: Array) -> Array:
     return take(sum_by(amounts.astype(jnp.float32), nodes, len(nodes)), nodes)
 
 
-class _Visit(NamedTuple):
-    """An entry in the queue of a breadth-first search."""
+class _Hop(NamedTuple):
+    """One step of a path from the root."""
 
     node: Array
-    arc: Array  # By which the search came to it.
-    source: Array  # The place in the queue from which it came.
-    width: Array  # The least share on the way from the root.
+    arc: Array  # By which the path came to it.
+    width: Array  # The least share on the way there.
 
 
 class _Game(NamedTuple):
     """Each node lists the arcs of which it has held a share, so a merged one starts empty.
 
-    The last entry of each array stands for no arc or node. It ends the lists, and takes
-    the writes that are not wanted.
+    The last entry of an array stands for no arc or node. It ends the lists, and takes the
+    writes that are not wanted. Each trip of the loops below writes what the last one has
+    read. The other way round, XLA copies the arrays.
     """
 
-    heads: Array  # By arc: the node that it leads to, or one that has merged with it.
+    heads: Array  # By arc: the node that it leads to, or one that has merged into that.
     share: Array  # By arc.
     following: Array  # By arc: the next in its list.
     listed: Array  # By arc: the node whose list holds it.
     first: Array  # By node: the first arc in its list.
+    current: Array  # By node: no earlier arc in its list leads downhill.
     room: Array  # By node.
     parent: Array  # By node: a union-find of the merged parts.
-    seen: Array  # By node: the last search that reached it.
-    queue: _Visit
-
-
-@in_one_kernel
-def _play(game: _Game, ends: Array, arcs: Array, count: Array) -> Array:
-    """Empties the first `count` of the roots' arcs in turn, and returns the union-find.
-
-    Each trip of these loops writes what the last one has read. The other way round, XLA
-    copies the arrays.
-    """
-
-    def step(carry: tuple[Array, Array, _Game]) -> tuple[Array, Array, _Game]:
-        added, search, game = carry
-        arc = peek(arcs, added)
-        game, last, room = _search(game, peek(ends, arc), arc, search)
-        game = _merge(game, jnp.where(room > 0, 0, last))
-        game = _augment(game, jnp.where(room > 0, last, 0), room)
-        done = (room == 0) | (peek(game.share, arc) == 0)
-        return added + done.astype(jnp.int32), search + 1, game
-
-    zero = jnp.int32(0)
-    return while_loop(lambda c: c[0] < count, step, (zero, zero, game))[2].parent
+    height: Array  # By node.
+    crowd: Array  # By height from 1 up: the number of nodes there.
+    risen: Array  # The nodes that have risen under this root.
+    count: Array  # Their number.
+    path: _Hop  # By depth.
 
 
 def _by_paths(ends: Array, turn: Array, amounts: Array, unit: int) -> Array:
@@ -134,12 +119,108 @@ def _by_paths(ends: Array, turn: Array, amounts: Array, unit: int) -> Array:
     arcs = take(arcs, argsort(jnp.where(amounts > 0, take(turn, arcs), _NEVER)))
     heads = jnp.append(twins(ends), jnp.int32(2 * n))
     share = jnp.pad(jnp.where(later, jnp.repeat(amounts, 2), 0), (0, 1))
-    none, room = jnp.full_like(heads, 2 * n), jnp.full_like(share, unit)
-    queue, seen = _Visit(none, none, none, room), jnp.full_like(heads, -1)
-    game = _Game(heads, share, none, none, none, room, iota(2 * n + 1), seen, queue)
-    return take(
-        roots(_play(game, ends, arcs, (amounts > 0).sum(dtype=jnp.int32))), ends
+    none, room, zeros = (
+        jnp.full_like(heads, 2 * n),
+        jnp.full_like(share, unit),
+        0 * heads,
     )
+    lists = (heads, share, none, none, none, none, room, iota(2 * n + 1))
+    game = _Game(*lists, zeros, zeros, none, jnp.int32(0), _Hop(none, none, room))
+    parent = _play(game, take(ends, arcs), arcs, (amounts > 0).sum(dtype=jnp.int32))
+    return take(roots(parent), ends)
+
+
+@in_one_kernel
+def _play(game: _Game, tails: Array, arcs: Array, count: Array) -> Array:
+    """Empties the first `count` of the roots' arcs in turn, and returns the union-find."""
+    none = len(game.share) - 1
+
+    def step(carry: tuple[Array, _Game]) -> tuple[Array, _Game]:
+        added, game = carry
+        root, arc = peek(tails, added), peek(arcs, added)
+        end = _descend(game, root, arc)
+        found = end.room > 0
+        amount = jnp.minimum(end.hop.width, end.room)
+        game = _augment(end.game, jnp.where(found, end.depth, 0), end.hop.node, amount)
+        added += (~found | (peek(game.share, arc) == 0)).astype(jnp.int32)
+        gap = jnp.where(found, none, end.height)
+        return added, _settle(game, root, gap, peek(tails, added) != root)
+
+    return while_loop(lambda c: c[0] < count, step, (jnp.int32(0), game))[1].parent
+
+
+class _Walk(NamedTuple):
+    game: _Game
+    depth: Array
+    hop: _Hop  # The end of the path.
+    room: Array  # There.
+    height: Array
+    onward: _Hop  # Along the first arc that may lead downhill.
+    falls: Array  # Whether it does.
+    stuck: Array
+
+
+def _descend(game: _Game, root: Array, arc: Array) -> _Walk:
+    """Walks downhill from the root's `arc`, to a node with room or to a gap in the heights.
+
+    A node with no way down rises by one, and the walk steps back.
+    """
+    none = len(game.share) - 1
+
+    def look(game: _Game, depth: Array) -> _Walk:
+        hop = jax.tree.map(lambda a: peek(a, depth), game.path)
+        height = peek(game.height, hop.node)
+
+        def is_useless(arc: Array) -> Array:
+            level = peek(game.height, peek(game.heads, arc)) >= height
+            return (arc != none) & (level | (peek(game.share, arc) == 0))
+
+        arc = jnp.where(height > 0, peek(game.current, hop.node), none)
+        arc = while_loop(is_useless, lambda arc: peek(game.following, arc), arc)
+        parent, node = _find(game.parent, peek(game.heads, arc))
+        game = game._replace(parent=parent, heads=poke(game.heads, arc, node))
+        onward = _Hop(node, arc, jnp.minimum(hop.width, peek(game.share, arc)))
+        room = jnp.where(depth > 0, peek(game.room, hop.node), 0)
+        alone = (depth == 0) | (height > 0) & (peek(game.crowd, height) == 1)
+        falls = (arc != none) & (peek(game.height, node) < height)
+        return _Walk(
+            game, depth, hop, room, height, onward, falls, alone & (arc == none)
+        )
+
+    def step(at: _Walk) -> _Walk:
+        game, node, rises = at.game, at.hop.node, at.onward.arc == none
+        rise = rises.astype(jnp.int32)
+        game = game._replace(
+            path=jax.tree.map(
+                lambda a, v: poke(a, at.depth + 1, v), game.path, at.onward
+            ),
+            current=poke(
+                game.current,
+                node,
+                jnp.where(rises, peek(game.first, node), at.onward.arc),
+            ),
+            height=poke(game.height, node, at.height + rise),
+            crowd=_add(_add(game.crowd, at.height, -rise), at.height + 1, rise),
+            risen=poke(game.risen, game.count, node),
+            count=game.count + jnp.where(at.height == 0, rise, 0),
+        )
+        return look(game, at.depth + at.falls.astype(jnp.int32) - rise)
+
+    game = game._replace(
+        height=poke(game.height, root, jnp.int32(none)),
+        current=poke(game.current, root, arc),
+        path=game.path._replace(
+            node=game.path.node.at[0].set(root),
+            width=game.path.width.at[0].set(peek(game.share, arc)),
+        ),
+    )
+    return while_loop(
+        lambda at: (at.room == 0) & ~at.stuck, step, look(game, jnp.int32(0))
+    )
+
+
+def _add(values: Array, index: Array, amount: Array) -> Array:
+    return poke(values, index, peek(values, index) + amount)
 
 
 def _find(parent: Array, node: Array) -> tuple[Array, Array]:
@@ -154,97 +235,58 @@ def _find(parent: Array, node: Array) -> tuple[Array, Array]:
     return while_loop(lambda at: at[1] != at[2], climb, start)[:2]
 
 
-class _Scan(NamedTuple):
-    game: _Game
-    last: Array  # The place in the queue that `visit` keeps, if it is `new`.
-    visit: _Visit
-    new: Array
-    room: Array  # At the visited node.
+def _augment(game: _Game, depth: Array, end: Array, amount: Array) -> _Game:
+    """Passes `amount` along the path of this depth, to the node `end`."""
+    path, none = game.path, len(game.share) - 1
 
-
-def _search(
-    game: _Game, root: Array, arc: Array, search: Array
-) -> tuple[_Game, Array, Array]:
-    """Queues the nodes that the root's `arc` leads to, breadth first, until one has room.
-
-    It returns the game, the last place in the queue, and the room there.
-    """
-    none, zero = len(game.share) - 1, jnp.int32(0)
-
-    def enqueue(game: _Game, last: Array, visit: _Visit, new: Array) -> _Game:
-        queue = jax.tree.map(lambda a, v: poke(a, last, v), game.queue, visit)
-        seen = poke(game.seen, jnp.where(new, visit.node, none), search)
-        return game._replace(queue=queue, seen=seen)
-
-    def look(game: _Game, last: Array, arc: Array, source: Array) -> _Scan:
-        parent, node = _find(game.parent, peek(game.heads, arc))
-        game = game._replace(parent=parent, heads=poke(game.heads, arc, node))
-        width = jnp.minimum(peek(game.queue.width, source), peek(game.share, arc))
-        new = (source < last) & (width > 0) & (peek(game.seen, node) != search)
-        room = jnp.where(new, peek(game.room, node), 0)
-        return _Scan(game, last, _Visit(node, arc, source, width), new, room)
-
-    def step(at: _Scan) -> _Scan:
-        game = enqueue(*at[:4])
-
-        def is_useless(arc: Array) -> Array:
-            known = peek(game.seen, peek(game.heads, arc)) == search
-            return (arc != none) & (known | (peek(game.share, arc) == 0))
-
-        advance = functools.partial(peek, game.following)
-        arc = while_loop(is_useless, advance, advance(at.visit.arc))
-        source = at.visit.source + (arc == none).astype(jnp.int32)
-        arc = jnp.where(
-            arc == none, peek(game.first, peek(game.queue.node, source)), arc
-        )
-        return look(game, at.last + at.new.astype(jnp.int32), arc, source)
-
-    visit = _Visit(root, arc, zero, peek(game.share, arc))
-    start = look(enqueue(game, zero, visit, jnp.array(True)), zero + 1, arc, zero)
-    end = while_loop(
-        lambda at: (at.room == 0) & (at.visit.source < at.last), step, start
-    )
-    return enqueue(*end[:4]), end.last, end.room
-
-
-def _merge(game: _Game, count: Array) -> _Game:
-    """Merges the first `count` nodes of the queue into the first, which is the root."""
-
-    def step(at: tuple[Array, Array]) -> tuple[Array, Array]:
-        node = game.queue.node
-        return at[0] + 1, poke(at[1], peek(node, at[0]), node[0])
-
-    start = (jnp.int32(1), game.parent)
-    return game._replace(parent=while_loop(lambda at: at[0] < count, step, start)[1])
-
-
-def _augment(game: _Game, place: Array, room: Array) -> _Game:
-    """Passes all that fits along the path from the root to this place in the queue."""
-    queue, none = game.queue, len(game.share) - 1
-    amount, node = jnp.minimum(peek(queue.width, place), room), peek(queue.node, place)
-    game = game._replace(room=poke(game.room, node, peek(game.room, node) - amount))
-
-    def look(game: _Game, place: Array) -> tuple[_Game, Array, Array, Array]:
-        node, back = peek(queue.node, place), peek(queue.arc, place) ^ 1
+    def look(game: _Game, depth: Array) -> tuple[_Game, Array, Array, Array]:
+        node, back = peek(path.node, depth), peek(path.arc, depth) ^ 1
         owner = jnp.where(peek(game.listed, back) == node, none, node)
-        return game, place, owner, peek(game.first, owner)
+        return game, depth, owner, peek(game.first, owner)
 
     def step(
         at: tuple[_Game, Array, Array, Array],
     ) -> tuple[_Game, Array, Array, Array]:
-        game, place, owner, head = at
-        arc = peek(queue.arc, place)
-        share = poke(game.share, arc, peek(game.share, arc) - amount)
+        game, depth, owner, head = at
+        arc = peek(path.arc, depth)
         entry = jnp.where(owner == none, none, arc ^ 1)
         game = game._replace(
-            share=poke(share, arc ^ 1, peek(share, arc ^ 1) + amount),
+            share=_add(_add(game.share, arc, -amount), arc ^ 1, amount),
             following=poke(game.following, entry, head),
             listed=poke(game.listed, entry, owner),
             first=poke(game.first, owner, entry),
         )
-        return look(game, peek(queue.source, place))
+        return look(game, depth - 1)
 
-    return while_loop(lambda at: at[1] > 0, step, look(game, place))[0]
+    game = game._replace(room=_add(game.room, end, -amount))
+    return while_loop(lambda at: at[1] > 0, step, look(game, depth))[0]
+
+
+def _settle(game: _Game, root: Array, gap: Array, ends: Array) -> _Game:
+    """Merges the nodes from `gap` up into the root. If its turn `ends`, all others sink too."""
+    none = len(game.share) - 1
+
+    def look(game: _Game, place: Array) -> tuple[_Game, Array, Array]:
+        return game, place, peek(game.height, peek(game.risen, place))
+
+    def step(at: tuple[_Game, Array, Array]) -> tuple[_Game, Array, Array]:
+        game, place, height = at
+        node, sinks = peek(game.risen, place), ends | (height >= gap)
+        game = game._replace(
+            parent=poke(
+                game.parent,
+                node,
+                jnp.where(height >= gap, root, peek(game.parent, node)),
+            ),
+            crowd=poke(game.crowd, jnp.where(sinks, height, 0), jnp.int32(0)),
+            height=poke(game.height, node, jnp.where(sinks, 0, height)),
+        )
+        return look(game, place - 1)
+
+    game = game._replace(height=poke(game.height, root, jnp.int32(0)))
+    last = jnp.where(ends | (gap < none), game.count, 0) - 1
+    game = while_loop(lambda at: at[1] >= 0, step, look(game, last))[0]
+    return game._replace(count=jnp.where(ends, 0, game.count))
 
 
 class _Wave(NamedTuple):
