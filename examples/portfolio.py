@@ -1,8 +1,9 @@
 """Online portfolio selection under position limits, on 33 years of daily prices.
 
-No stock may hold more than 10% of the wealth, and no sector more than 25%. Those limits
-are one submodular function, so the whole backtest is one jitted `scan`. The usual way is
-a Python loop that gives each day's projection to cvxpy. It needs the `portfolio` extra.
+Each stock must hold between 1% and 10% of the wealth, and each sector between 10% and 25%.
+Those limits are one `NestedLimits`, so the whole backtest is one jitted `scan`. The usual
+way is a Python loop that gives each day's projection to cvxpy. It needs the `portfolio`
+extra.
 """
 
 import time
@@ -10,7 +11,6 @@ from collections.abc import Callable
 
 import cvxpy as cp
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from common import arguments, save
@@ -18,7 +18,8 @@ from tqdm import tqdm
 
 import jaxproj as jp
 
-STOCK_CAP, SECTOR_CAP, DAYS_A_YEAR, STEP_SIZE = 0.1, 0.25, 252, 0.05
+STOCK_LIMITS, SECTOR_LIMITS = (0.01, 0.1), (0.1, 0.25)
+DAYS_A_YEAR, STEP_SIZE = 252, 0.05
 SECTORS = {
     "technology": ["AAPL", "AMD", "MSFT"],
     "banks and industry": ["BAC", "GE", "JPM"],
@@ -28,6 +29,7 @@ SECTORS = {
     "staples": ["KO", "PEP", "PG"],
 }
 STOCKS = [stock for stocks in SECTORS.values() for stock in stocks]
+SECTOR_OF = [sector for sector, stocks in SECTORS.items() for _ in stocks]
 MEMBERS = np.float32([np.isin(STOCKS, stocks) for stocks in SECTORS.values()])
 options = arguments(__doc__)
 
@@ -42,12 +44,7 @@ def daily_growth() -> np.ndarray:
     return prices[1:] / prices[:-1]
 
 
-def most_wealth_in(stocks: jax.Array) -> jax.Array:
-    by_sector = jnp.minimum(STOCK_CAP * (MEMBERS @ stocks), SECTOR_CAP)
-    return jnp.minimum(by_sector.sum(), 1)
-
-
-LIMITS = jp.Oracle(most_wealth_in, len(STOCKS))
+LIMITS = jp.NestedLimits(*STOCK_LIMITS, groups=[(SECTOR_OF, *SECTOR_LIMITS)])
 EQUAL = np.full(len(STOCKS), 1 / len(STOCKS), "float32")
 
 
@@ -67,7 +64,13 @@ def by_jaxproj(growth: jax.Array) -> jax.Array:
 x, y = cp.Variable(len(STOCKS)), cp.Parameter(len(STOCKS))
 projection = cp.Problem(  # With a parameter, cvxpy compiles once and starts warm.
     cp.Minimize(cp.sum_squares(x) - 2 * y @ x),
-    [x >= 0, x <= STOCK_CAP, MEMBERS @ x <= SECTOR_CAP, cp.sum(x) == 1],
+    [
+        x >= STOCK_LIMITS[0],
+        x <= STOCK_LIMITS[1],
+        MEMBERS @ x >= SECTOR_LIMITS[0],
+        MEMBERS @ x <= SECTOR_LIMITS[1],
+        cp.sum(x) == 1,
+    ],
 )
 
 
@@ -116,10 +119,11 @@ for name, style, row in zip(
 figure, axes = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
 axes[0].plot(held, linewidth=0.8)
 axes[1].plot(held @ MEMBERS.T, linewidth=0.8, label=list(SECTORS))
-for axis, name, cap in zip(
-    axes, ["stock", "sector"], [STOCK_CAP, SECTOR_CAP], strict=True
+for axis, name, limits in zip(
+    axes, ["stock", "sector"], [STOCK_LIMITS, SECTOR_LIMITS], strict=True
 ):
-    axis.axhline(cap, color="0.3", linestyle=":")
+    for limit in limits:
+        axis.axhline(limit, color="0.3", linestyle=":")
     axis.set(title=f"Share of wealth in each {name}", xlabel="day of the last period")
 figure.legend(loc="outside lower center", ncols=len(SECTORS))
 save(figure, options.output, "portfolio")

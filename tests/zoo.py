@@ -215,6 +215,15 @@ FAMILIES = {
         _most_within_limits,
         np.array([0.06, 0.53, 0.31, 0.23, 0.47, 0.83, 0.71, 0.64, 1.37, 1.9]),
     ),
+    "priors": Family(
+        lambda c: (
+            jp.Cut(N, EDGES, c[:9])
+            + jp.PartitionMatroid(GROUPS, c[9:12])
+            + jp.Simplex(N, c[12])
+        ),
+        lambda c, s: _cut(c[:9], s) + _partition(c[9:12], s) + min(s.sum(), c[12]),
+        np.r_[np.sqrt(np.arange(2, 11)) / 17, 1.13, 0.41, 0.77, 1.29],
+    ),
 }
 
 DIRECT = (
@@ -235,6 +244,7 @@ ROUTES = {
     "nested": (FAMILIES["nested"], None),
     "shifted": (FAMILIES["shifted"], None),
     "flow": (FAMILIES["sum"], None),
+    "priors": (FAMILIES["priors"], None),
     "frank_wolfe": (FAMILIES["coverage"], jp.AdaptiveAFW()),
 }
 

@@ -73,7 +73,7 @@ def nested_gradient():
     for n in (500, 5000):
         f, y = portfolio(n)[0], normal((8, n), 3 / n)
         problem, x, parameter = in_cvxpy(n)
-        layer = CvxpyLayer(problem, [parameter], [x])
+        layer = CvxpyLayer(problem, [parameter], [x], solver="MOREAU")
 
         def theirs(y=y, layer=layer):
             value, pull_back = jax.vjp(lambda y: layer(y)[0], jnp.asarray(y))
