@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -28,7 +29,7 @@ from ..._pooling import fit_chain, whole
 from ..._pooling.search import Level, furthest
 from ..._xla.control import where_tree
 from ..._xla.indexing import any_by, greatest_by, iota, least_by, mean_by, take, unsort
-from ..._xla.runs import changes, first_positions
+from ..._xla.runs import changes, first_positions, scan_runs
 from ..._xla.sorting import argsort
 from ..base import Outcome, Row, Solver, misses_domain
 from ..reduction.euclidean_solver import EuclideanSolver
@@ -157,11 +158,25 @@ class _PAVOnFaces(EuclideanSolver):
         return problem._replace(tier=unsort(first_positions(starts), order))
 
     def _with_components(self, problem: Problem, found: Found) -> Found:
-        """A block is connected unless its marginals are equal, which needs no tolerance."""
+        """Splits each block at every tight set, as a fit without weights does.
+
+        Those are prefixes of its order, and rounding is judged by the block's own size.
+        """
         order, head = found.face.order, found.face.head
-        vertex = _unshifted_vertex(problem, order)
-        rigid = least_by(vertex, head) == greatest_by(vertex, head)
-        head = jnp.where(rigid, unsort(iota(len(order)), order), head)
+        shift = sum(shifts(problem.f), jnp.zeros_like(found.x))
+        vertex, starts = _unshifted_vertex(problem, order), changes(take(head, order))
+        terms = (vertex - (found.x - shift), abs(found.x) + abs(shift))
+        terms = jnp.stack([take(term, order) for term in terms])
+
+        def is_tight(terms: Array, starts: Array) -> Array:
+            slack, size = jax.vmap(lambda a: scan_runs(jnp.add, a, starts))(terms)
+            return abs(slack) <= rounding(size)
+
+        # The elements after a set may be far smaller than those in it, so both must agree.
+        before = jnp.roll(is_tight(terms, starts), 1)
+        after = is_tight(terms[:, ::-1], jnp.roll(starts, -1)[::-1])[::-1]
+        rigid = take(least_by(vertex, head) == greatest_by(vertex, head), order)
+        head = unsort(first_positions(starts | rigid | (before & after)), order)
         return found._replace(face=Face(order, head), labels=None)
 
     def _project(self, problem: Problem, state: Any) -> Found:

@@ -37,7 +37,13 @@ def solve_box(row: Row, state: Any) -> Outcome:
         for bound in (pool.upper, pool.lower)
     )
     movable = pool.only_present(pool.lower < pool.upper) > 0
-    level, last = _settled(pool, level, fills, drains, full & movable, movable)
+    level, last = _settled(pool, level, fills, drains, full & movable, free, movable)
+    if row.mirror.domain[0] > -math.inf and not is_constant(
+        pool.upper, row.mirror.domain[1]
+    ):
+        # Beside free elements, the last ones were full only by rounding.
+        free |= last & full & free.any()
+        full &= ~free
     level = jax.tree.map(lambda part: jnp.broadcast_to(part, x.shape), level)
     # Where an element's bounds meet, only its level shows which of them holds it.
     full &= movable | (fills.above(level) >= 0)
@@ -64,7 +70,13 @@ def solve_box(row: Row, state: Any) -> Outcome:
 
 
 def _settled(
-    pool: Pool, level: Level, fills: Level, drains: Level, full: Array, movable: Array
+    pool: Pool,
+    level: Level,
+    fills: Level,
+    drains: Level,
+    full: Array,
+    free: Array,
+    movable: Array,
 ) -> tuple[Level, Array]:
     """The level, and the elements that would be the first to leave a vertex.
 
@@ -74,12 +86,14 @@ def _settled(
     """
     held = jnp.where(full, pool.upper, pool.only_present(pool.lower))
     size = pool.sum(jnp.where(jnp.isfinite(held), abs(held), 0))
-    at_vertex = pool.sum(held) >= pool.total - noise(size) / 2
+    at_vertex = ~free.any() | (pool.sum(held) >= pool.total - noise(size) / 2)
     turns = where_tree(full.any(), fills, drains)
     turn = jnp.where(full, -fills.coarse, -jnp.inf)
     turn = jnp.where(full.any() | ~movable, turn, drains.coarse)
     first = jax.tree.map(lambda part: part[jnp.argmax(turn)], turns)
-    return where_tree(at_vertex, first, level), movable & (turn == turn.max())
+    return where_tree(at_vertex, first, level), at_vertex & movable & (
+        turn == turn.max()
+    )
 
 
 def _box(f: SetFunction, row: Row) -> Box:
