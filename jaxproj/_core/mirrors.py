@@ -74,7 +74,9 @@ class Mirror(Pytree):
     def _interior(self, x: Array) -> tuple[Array, Array]:
         """Where `x` is strictly inside, and `x` with other entries moved inside."""
         low, high = self.domain
-        inside = (x > low) & (x < high)
+        # A GPU keeps subnormal numbers, at which the slope of a logarithm overflows.
+        tiny = jnp.finfo(jnp.result_type(x, float)).tiny
+        inside = (x >= tiny if low == 0 else x > low) & (x < high)
         margin = min(1.0, (high - low) / 2)
         return inside, jnp.where(inside, x, min(max(0.0, low + margin), high - margin))
 

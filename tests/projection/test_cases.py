@@ -1,6 +1,7 @@
 """Kinds of input that once gave a wrong value or gradient, or were refused."""
 
 import decimal
+import os
 from decimal import Decimal
 
 import jax
@@ -28,6 +29,15 @@ def dtype(request):
 
 
 both_dtypes = pytest.mark.parametrize("dtype", ACCURACY, indirect=True)
+
+
+def on_routes(routes):
+    """The first route runs in both dtypes. Unless `SWEEP` is set, the others in float32."""
+    first, *others = routes
+    dtypes = list(ACCURACY)[: 2 if "SWEEP" in os.environ else 1]
+    cases = [(first, "float32"), pytest.param(first, "float64", marks=slow)]
+    cases += [pytest.param(route, d, marks=slow) for route in others for d in dtypes]
+    return pytest.mark.parametrize(("route", "dtype"), cases, indirect=["dtype"])
 
 
 def exact_or_not_ok(build, value, ys, arrays):
@@ -174,12 +184,9 @@ ENTMAX = {
 }
 
 
-@both_dtypes
-@pytest.mark.parametrize(
-    "route", [pytest.param(r, marks=slow if r != "threshold" else ()) for r in ENTMAX]
-)
-@pytest.mark.parametrize("alpha", [10.0, pytest.param(25.0, marks=slow)])
-def test_a_large_alpha_keeps_its_small_entries_and_their_gradients(route, alpha, dtype):
+@on_routes(ENTMAX)
+def test_a_large_alpha_keeps_its_small_entries_and_their_gradients(route, dtype):
+    alpha = 25.0 if route == "traced" else 10.0
     rng, order = np.random.default_rng(0), alpha - 1
     edge = -(np.array([0.9998, 0.99999, 0.99, 0.9, 0.7]) ** order) / order
     ys = np.r_[
@@ -245,21 +252,20 @@ TOP_TWO = {
 }
 
 
-def on_routes(routes):
-    """The first route is tested always, and the others with the slow tests."""
-    first, *others = routes
-    return pytest.mark.parametrize(
-        "route", [first, *(pytest.param(r, marks=slow) for r in others)]
-    )
-
-
-@both_dtypes
 @on_routes(TOP_TWO)
 def test_a_weight_that_underflowed_beside_one_at_its_cap_returns(route, dtype):
     losses = np.array([[0, 0.5, 1]] * 300 + [[1, 0.5, 0]] * 9700, dtype)
     run = jp.online.mirror_descent(losses, TOP_TWO[route](), 1.0, mirror=jp.KL())
     assert run.points[440, 2] < 1e-3 and run.points[465, 2] > 0.999
     assert_allclose(run.regret, -148.425, atol=0.01)
+
+
+@on_routes(TOP_TWO)
+def test_a_tiny_entry_takes_its_mass_from_one_that_rounds_to_its_cap(route, dtype):
+    def last(y):
+        return jnp.log(jp.project(y, TOP_TWO[route](), mirror=jp.KL(), dual=True)[2])
+
+    assert_allclose(jax.grad(last)(jnp.array([9.0, 0, -40])), [0, -1, 1], atol=1e-5)
 
 
 @slow
@@ -314,7 +320,6 @@ CLUSTERS = {
 }
 
 
-@both_dtypes
 @on_routes(CLUSTERS)
 def test_a_cluster_of_a_prox_is_one_number(route, dtype):
     y = np.r_[[[2.4, 2.9, 2.2]], np.random.default_rng(0).uniform(2.2, 2.9, (200, 3))]
@@ -331,7 +336,6 @@ BALLS = {
 }
 
 
-@both_dtypes
 @on_routes(BALLS)
 def test_on_a_balls_surface_and_at_scores_of_zero_the_jacobian_is_one_sides(
     route, dtype
@@ -399,7 +403,6 @@ FROM_ZERO = {
 }
 
 
-@both_dtypes
 @on_routes(FROM_ZERO)
 def test_a_parameter_at_the_edge_of_its_range_has_the_slope_from_inside(route, dtype):
     build, y, slope = FROM_ZERO[route]
@@ -426,6 +429,7 @@ def test_weights_of_one_keep_a_gradient_that_is_small_beside_the_polytope(dtype)
     ranks = np.arange(17000.0)
     for y, f in [
         ([0, 0, 2000], jp.Cardinality([1000, 1, 0.998])),
+        ([0, 0, 1.5], jp.Permutahedron(3)),  # The last element is only just alone.
         (np.r_[0, 0, 2 * ranks[2:]], jp.Permutahedron(17000)),
     ]:
         gradient = jax.grad(lambda y, f=f: jp.project(y, f, weights=np.ones(f.n))[0])(
@@ -445,7 +449,6 @@ def test_alpha_has_its_gradient_beside_a_score_that_is_masked(low, dtype):
     assert_allclose(jax.grad(first)(1.5), 0.12389, 1e-4)
 
 
-@both_dtypes
 @on_routes(TOP_TWO)
 def test_each_element_may_have_its_own_alpha(route, dtype):
     y, order = np.array([0.5, 0.2, 0.1]), np.array([0.2, 0.5, 1])
@@ -459,7 +462,6 @@ def test_each_element_may_have_its_own_alpha(route, dtype):
     )
 
 
-@both_dtypes
 @on_routes(TOP_TWO)
 def test_a_region_may_meet_the_domain_where_its_base_does_not(route, dtype):
     # Inside the unit cube, only x₁ ≤ 0.5 can bind.

@@ -37,6 +37,7 @@ TOUCHES = (
     )
     > 0
 )
+LINKS = np.array([[0, 1], [1, 2], [2, 0], [2, 3], [3, 0], [1, 0]])
 GROUPS = np.array([0, 1, 0, 1, 1, 0])
 SIGNS = np.array([1, -1, -1, 1, -1, 1])
 
@@ -53,6 +54,11 @@ def cut(edges, capacities, s, directed=False):
 
 def top(weights, s):
     return np.sort(weights)[::-1][: s.sum()].sum()
+
+
+def forest_size(s):
+    """The rank of the incidence matrix."""
+    return int(np.linalg.matrix_rank(np.subtract(*np.eye(4)[LINKS.T]) * s[:, None]))
 
 
 def mirrored(p):
@@ -106,6 +112,16 @@ FAMILIES = {
             p[0] * int(np.minimum(np.bincount(GROUPS[s], minlength=2), [1, 2]).sum())
             + (SIGNS * p[1:])[s].sum()
         ),
+    ),
+    "forests": (
+        7,
+        lambda p: p[0] * jp.Forests(LINKS) + jp.Modular(SIGNS * p[1:]),
+        lambda p, s: p[0] * forest_size(s) + (SIGNS * p[1:])[s].sum(),
+    ),
+    "small forests": (
+        1,
+        lambda p: p[0] * jp.Forests(LINKS, 2.5),
+        lambda p, s: p[0] * min(2 * forest_size(s), 5) / 2,
     ),
     "bounds": (
         12,
