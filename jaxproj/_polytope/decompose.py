@@ -22,6 +22,7 @@ from .._solvers.frank_wolfe.wolfe import PATIENCE, Corrals
 from .._xla.batching import over_batch, row_by_row
 from .._xla.control import nan_or_zero, while_loop
 from .._xla.indexing import iota, peek
+from .._xla.sorting import argsort
 
 _LARGEST_DECOMPOSITION = 8192
 
@@ -108,8 +109,9 @@ def size_of(x: Array, vertex: Array) -> Array:
     It is never the polytope, which one large parameter makes as large as it likes. An x
     near 0 has no size, and is held to the small entries of a vertex: their lowest tenth.
     """
-    entries, zeros = jnp.sort(abs(vertex)), (vertex == 0).sum(dtype=jnp.int32)
-    return jnp.maximum(abs(x).max(), peek(entries, zeros + (len(x) - zeros) // 10))
+    ascending, zeros = argsort(-abs(vertex)), (vertex == 0).sum(dtype=jnp.int32)
+    small = peek(vertex, peek(ascending, zeros + (len(x) - zeros) // 10))
+    return jnp.maximum(abs(x).max(), abs(small))
 
 
 def is_mixed(outside: Array, entries: Array, size: Array, given: np.dtype) -> Array:

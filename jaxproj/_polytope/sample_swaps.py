@@ -103,14 +103,11 @@ def _in_a_loop(
         meets = ahead & (taker.rank < n) & (peek(first, taker.rank) <= giver.rank)
         amount = jnp.where(meets, jnp.minimum(surplus, need), 0)
         apart = peek(x, giver.rank) - peek(x, taker.rank) + surplus + need
-        swaps, spent = (
-            meets & (coin * apart < amount),
-            jnp.where(meets, surplus <= need, ahead),
-        )
+        swaps = meets & (coin * apart < amount)
+        spent = jnp.where(meets, surplus <= need, ahead)  # Whether the giver leaves.
         leaves, stays = where_tree(spent, pair, pair[::-1])
-        gone, kept = where_tree(
-            swaps, (stays.value, leaves.value), (leaves.value, stays.value)
-        )
+        values = (giver.value, taker.value)
+        gone, kept = where_tree(spent != swaps, values, values[::-1])
         stays = stays._replace(left=add_wide(stays.left, _wide(-amount)), value=kept)
         new = front(leaves.place + 1, jnp.where(spent, givers, n))
         return where_tree(spent, (new, stays), (stays, new)), (leaves.rank, gone)
