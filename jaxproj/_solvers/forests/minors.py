@@ -82,23 +82,27 @@ class Minors(NamedTuple):
         )
         return first, self.split(first, part)
 
-    def _in_units(self, x: Array) -> Array:
-        """x as integers, with the rounding of each piece's sum spread over its free edges.
-
-        Left in, that rounding grows with the piece, and would hide a violation of its size.
-        """
+    def lack(self, x: Array) -> Array:
+        """By edge, its piece's mass less the sum of x, with no rounding beyond that of x."""
         unit, integer = unit_of(x.dtype)
-        units, masses = (jnp.floor(a.clip(0, 4) * unit) for a in (x, self.masses(x)))
+        units, masses = (jnp.rint(a.clip(0, 4) * unit) for a in (x, self.masses(x)))
         # This sum may wrap around on its way, but ends near 0.
         lack = total_by(masses.astype(integer) - units.astype(integer), self.pieces)
-        lack = jnp.where(any_by((x < 0) | (x > 1), self.pieces), 0, lack).astype(
-            x.dtype
+        stray = any_by((x < 0) | (x > 1), self.pieces)
+        return jnp.where(stray, 0, lack).astype(x.dtype) / unit
+
+    def _in_units(self, x: Array) -> Array:
+        """x as integers, with the `lack` of each piece spread over its free edges.
+
+        Left in, it grows with the piece, and would hide a violation of its own size.
+        """
+        (unit, integer), pieces = unit_of(x.dtype), Segments(self.pieces, len(x))
+        units = jnp.rint(x.clip(0, 4) * unit)
+        free = jnp.where(x < 1, units, 0)
+        extra = (
+            self.lack(x) * unit * free / jnp.maximum(pieces.spread(pieces.sum(free)), 1)
         )
-        free, pieces = jnp.where(x < 1, units, 0), Segments(self.pieces, len(x))
-        share = free / jnp.maximum(pieces.spread(pieces.sum(free)), 1)
         # Rounding up at scattered edges keeps equal amounts from all erring one way.
         dither = (iota(len(x)) * 40503 % 2**16).astype(x.dtype) / 2**16
-        amounts = units.astype(integer) + jnp.floor(lack * share + dither).astype(
-            integer
-        )
+        amounts = units.astype(integer) + jnp.floor(extra + dither).astype(integer)
         return jnp.where(x < 1, amounts.clip(0, unit), amounts)

@@ -11,14 +11,14 @@ from jax import Array
 
 from ..._core.face import Blocks, Face
 from ..._core.mirrors import Euclidean, Mirror
-from ..._core.verdict import Fault, first_fault, judge, noise
+from ..._core.verdict import Fault, first_fault, judge, noise, rounding
 from ..._functions.base import SetFunction
 from ..._functions.structures import GraphRank, parts, shifts
 from ..._pooling.search import Level, furthest
 from ..._xla.batching import row_by_row
 from ..._xla.control import where_tree
 from ..._xla.graphs import closing_edges, two_connected
-from ..._xla.indexing import iota, take, unsort
+from ..._xla.indexing import iota, take, total_by, unsort
 from ..._xla.runs import changes, first_positions
 from ..._xla.sorting import argsort
 from ..base import Outcome, Row, Solver, misses_domain
@@ -36,6 +36,7 @@ class _Memo(NamedTuple):
     floor: Array
     ceiling: Array
     rounds: Array
+    error: Array  # The largest of any pooled point.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,12 +74,19 @@ class Pebbles(Solver):
             level = pooled.level.coarse.clip(memo.floor, memo.ceiling)
             floor = jnp.where(new.open & first, level, memo.floor)
             ceiling = jnp.where(new.open & ~first, level, memo.ceiling)
-            return new, _Memo(minors, floor, ceiling, memo.rounds + 1)
+            error = memo.error
+            if row.weights is not None:
+                lack = jnp.where(partition.open, factor * memo.minors.lack(x), 0)
+                error = jnp.maximum(
+                    error,
+                    _moved(row, row.weights, pooled, partition.pieces, bounds, lack),
+                )
+            return new, _Memo(minors, floor, ceiling, memo.rounds + 1, error)
 
         minors = Minors.of(graph, present)
         masses = lower + factor * minors.masses(row.theta)
         start = Partition(row.tiers(), minors.pieces, masses, present & ~row.skip)
-        memo = _Memo(minors, -far, far, jnp.int32(0))
+        memo = _Memo(minors, -far, far, jnp.int32(0), jnp.zeros((), dtype))
         pooled, partition, memo = row_by_row(
             lambda: split_until_feasible(row, split, start, memo, bounds), n
         )
@@ -99,7 +107,7 @@ class Pebbles(Solver):
 
         scale = jnp.where(present, abs(shift) + abs(x - lower), 0).max()
         x += shift - lower
-        gap = noise(scale) + scale * (math.sqrt(n) / unit_of(dtype)[0])
+        gap = memo.error + noise(scale) + scale * (math.sqrt(n) / unit_of(dtype)[0])
         size = jnp.maximum(row.size, jnp.where(present, abs(x), 0).max())
         # At y = 0, an x of 0 has no size, and is held to that of its terms.
         verdict = judge(0, gap, jnp.where(row.size > 0, size, scale), jnp.isfinite(gap))
@@ -109,6 +117,21 @@ class Pebbles(Solver):
         return Outcome(
             x, face, Blocks(labels), None, gap, memo.rounds, fault, state, level
         )
+
+
+def _moved(
+    row: Row, weights: Array, pooled: Pooled, pieces: Array, bounds: Any, lack: Array
+) -> Array:
+    """How far x would move to make up each piece's `lack`. A light edge may take it all."""
+    scores, rates = row.theta * weights, 1 / weights
+    slope = jnp.where(
+        pooled.full | pooled.empty, 0, row.mirror.sensitivity(pooled.x) * rates
+    )
+    step = lack / jnp.maximum(total_by(slope, pieces), rounding(rates.min()))
+    x = jnp.clip(
+        row.mirror._lower(rates * (pooled.level.below(scores) + step)), *bounds
+    )
+    return jnp.minimum(abs(x - pooled.x), abs(lack)).max()
 
 
 def _components(
