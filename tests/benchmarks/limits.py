@@ -75,8 +75,9 @@ def nested_gradient():
         problem, x, parameter = in_cvxpy(n)
         layer = CvxpyLayer(problem, [parameter], [x], solver="MOREAU")
 
+        @jax.enable_x64(True)  # Its backward pass fails in float32.
         def theirs(y=y, layer=layer):
-            value, pull_back = jax.vjp(lambda y: layer(y)[0], jnp.asarray(y))
+            value, pull_back = jax.vjp(lambda y: layer(y)[0], jnp.asarray(y, float))
             return pull_back(jnp.asarray(normal(y.shape, seed=1), value.dtype))
 
         ms, peer = race(both_ways(lambda y, f=f: jp.project(y, f), y), theirs)
