@@ -50,10 +50,12 @@ class TriesTheLoss(Exception):
 def probe(optimiser: Any, params: Any, paths: Collection[Path]) -> Symptoms:
     """What is wrong with the steps at `paths`. It reads only the shapes of `params`."""
     shapes = {path: jnp.shape(leaf) for path, leaf in by_name(params).items()}
-    small = {path: tuple(min(n, 4) for n in shape) for path, shape in shapes.items()}
+    small = {path: tuple(min(n, 4) for n in shapes[path]) for path in paths}
 
-    def run(shapes: dict[Path, tuple[int, ...]]) -> Symptoms:
-        pattern = replaced(params, {k: _pattern(shape) for k, shape in shapes.items()})
+    def run(wanted: dict[Path, tuple[int, ...]]) -> Symptoms:
+        pattern = replaced(
+            params, {k: _pattern(wanted[k]) if k in wanted else None for k in shapes}
+        )
         program = _trace(optimiser, pattern, paths)
         # A hyperparameter that is being traced has no value yet, and any will do.
         known = [c if is_concrete(c) else _stand_in(c) for c in program.consts]
@@ -68,7 +70,7 @@ def probe(optimiser: Any, params: Any, paths: Collection[Path]) -> Symptoms:
     with ThreadPoolExecutor(1) as thread:
         try:
             return thread.submit(run, small).result()
-        except (TypeError, ValueError):  # It may hold arrays of the real shapes.
+        except Exception:  # It may need the other parameters, or the real shapes.
             return thread.submit(run, shapes).result()
 
 
@@ -134,10 +136,11 @@ def _symptoms(
     state = replaced(state, at_rest(state))
     # Clocks stand still, so that no schedule runs out. So do running means, since the
     # variance of a steady gradient about them would be all rounding.
+    centres = set(leaves_in(state, "centres"))
     frozen = {
         k: a
         for k, a in by_name(state).items()
-        if jnp.issubdtype(a.dtype, jnp.integer) or k in leaves_in(state, "centres")
+        if jnp.issubdtype(a.dtype, jnp.integer) or k in centres
     }
 
     def settled(size: Array) -> dict[Path, tuple[Array, Array]]:
