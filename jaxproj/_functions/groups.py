@@ -1,12 +1,16 @@
 """Groups as users describe them, by labels and limits, and the tree that they form."""
 
 import numbers
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from .._core.checks import as_floats, is_concrete
+
+# A table with more than this many entries for each element is slower than sums by label.
+_MOST_PADDING = 3
 
 
 class Entry(NamedTuple):
@@ -114,6 +118,21 @@ def nest(entries: list[Entry], n: int) -> list[tuple[np.ndarray, np.ndarray]]:
         parents.append(pairs // (count + 1))
         groups.append(pairs % (count + 1) - 1)
     return list(zip([*parents, nodes], [np.array([-1]), *groups], strict=True))[::-1]
+
+
+def tables_of(parents: Sequence[np.ndarray]) -> Iterator[np.ndarray | None]:
+    """The `Layer.table` of each layer."""
+    labels = np.arange(n := len(parents[0]))
+    for up in parents:
+        sizes = np.bincount(labels := up[labels])
+        if len(sizes) == 1 or len(sizes) * sizes.max() > _MOST_PADDING * n:
+            yield None
+            continue
+        table = np.full((len(sizes), sizes.max()), n)
+        table[np.arange(sizes.max()) < sizes[:, None]] = np.argsort(
+            labels, kind="stable"
+        )
+        yield table
 
 
 def _check_nesting(table: np.ndarray, entries: list[Entry], count: int) -> None:

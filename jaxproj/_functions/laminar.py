@@ -28,6 +28,12 @@ class Layer(NamedTuple):
     parents: Array
     floors: Array
     caps: Array
+    # (groups, width) their elements, with padding n, unless that would be mostly padding.
+    table: Array | None
+
+    def between(self, floors: Array, caps: Array) -> "Layer":
+        """The same groups, with other limits."""
+        return self._replace(floors=floors, caps=caps)
 
     def of_elements(self, values: Array) -> Array:
         """For each group, the sum over its elements."""
@@ -70,7 +76,7 @@ class Limits(NamedTuple):
         lower, upper, layers = self.lower + shift, self.upper + shift, []
         for layer in self.layers:
             shift = layer.of_children(shift)
-            layers.append(Layer(*layer[:2], layer.floors + shift, layer.caps + shift))
+            layers.append(layer.between(layer.floors + shift, layer.caps + shift))
         return Limits(lower, upper, tuple(layers))
 
     def restricted(self, mask: Array, ceiling: float = np.inf) -> "Limits":
@@ -85,7 +91,7 @@ class Limits(NamedTuple):
         for layer in self.layers:
             most, others = layer.of_children(most), layer.of_children(others)
             left = layer.floors - jnp.where(jnp.isinf(layer.floors), 0, others)
-            layers.append(Layer(*layer[:2], _lesser(left, most), layer.caps - others))
+            layers.append(layer.between(_lesser(left, most), layer.caps - others))
             others = -_lesser(-others, most - layer.floors)
             most = _lesser(layers[-1].caps, most)
         top = layers.pop()

@@ -14,7 +14,7 @@ from .._core.verdict import noise
 from .._xla.control import nan_where
 from .._xla.indexing import take
 from .base import Requirements, all_integers
-from .groups import Entry, names_of, nest, read_entry
+from .groups import Entry, names_of, nest, read_entry, tables_of
 from .laminar import Layer, Limits
 from .structures import Laminar
 
@@ -54,6 +54,7 @@ class NestedLimits(Laminar):
     total: Array
     # The fields of each `Layer`. The outermost has no entry in `floors` and `caps`.
     parents: tuple[Array, ...] = dataclasses.field(repr=False)
+    tables: tuple[Array | None, ...] = dataclasses.field(repr=False)
     floors: tuple[Array, ...]
     caps: tuple[Array, ...]
     # No step in one array alone is sure to leave a feasible point.
@@ -89,7 +90,8 @@ class NestedLimits(Laminar):
             return tuple(cast(joined[layer]) for layer in nodes[:-1])
 
         self._set(n=n, lower=cast(lower), upper=cast(upper), total=cast(total))
-        self._set(parents=tuple(as_indices("labels", a, None) for a in parents))
+        tree = {"parents": parents, "tables": tuple(tables_of(parents))}
+        self._set(**jax.tree.map(lambda a: as_indices("labels", a, None), tree))
         self._set(floors=by_layer([entry.floors for entry in entries], -np.inf))
         self._set(caps=by_layer([entry.caps for entry in entries], np.inf))
         super()._validate()
@@ -99,7 +101,11 @@ class NestedLimits(Laminar):
         xp: Any = np if isinstance(self.total, np.ndarray) else jnp
         labels, layers, total = self.parents[0], [], (xp.reshape(self.total, 1),)
         for layer in zip(
-            self.parents, self.floors + total, self.caps + total, strict=True
+            self.parents,
+            self.floors + total,
+            self.caps + total,
+            self.tables,
+            strict=True,
         ):
             if layers:
                 labels = layer[0][labels] if xp is np else take(layer[0], labels)
@@ -139,7 +145,7 @@ class NestedLimits(Laminar):
         for e in np.flatnonzero(limits.lower > limits.upper):
             raise ValueError(f"{none} `lower` exceeds `upper` at element {e}.")
         for depth, (least, most) in enumerate(limits.reaches(np)):
-            _, _, floors, caps = limits.layers[depth]
+            floors, caps = limits.layers[depth].floors, limits.layers[depth].caps
             low = floors - noise(floors)
             for g in np.flatnonzero((low > caps) | (least > caps) | (most < low)):
                 top = depth == len(self.caps)

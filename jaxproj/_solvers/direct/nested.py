@@ -128,15 +128,48 @@ def _pool(
     mask = mask if row.mask is None else mask & row.mask
     (scores, inverse_weights), total = row.levels(), jnp.where(empty | full, 0, totals)
     problem = (jnp.where(mask, scores, -jnp.inf), inverse_weights, row.mirror, mask)
-    if len(totals) == 1:  # Plain sums are several times as quick as those by label.
+    if layer.table is not None:
+        x, level = _in_table(Pool(*problem, lower, upper, total), layer.table)
+    elif len(totals) == 1:
         x, level = Pool(*problem, lower, upper, total[0]).solve()
     else:
-        x, level = Pool(
-            *problem, lower, upper, total, Segments(layer.labels, len(total))
-        ).solve()
+        groups = Segments(layer.labels, len(total))
+        x, level = Pool(*problem, lower, upper, total, groups).solve()
     far = jnp.where(empty, furthest(total), -furthest(total))
     x = jnp.where(mask, x, jnp.where(layer.spread(empty), lower, upper))
     return x, where_tree(empty | full, Level(far, jnp.zeros_like(far)), level)
+
+
+def _in_table(pool: Pool, table: Array) -> tuple[Array, Level]:
+    """`pool.solve()` for the rows of `table`. Plain sums are quicker than those by label."""
+    n, axis = len(pool.scores), int(table.shape[1] > table.shape[0])
+    table = table if axis else table.T  # The longer axis is the one that is vectorised.
+    members = table.ravel()
+    arrays = jax.tree.map(
+        lambda a: take(a, members % n) if jnp.ndim(a) else a, pool[:6]
+    )
+    pool = Pool(*arrays, pool.total, _Lines(table.shape, axis))
+    mask = pool.mask & (members < n)
+    x, level = pool._replace(
+        mask=mask, scores=jnp.where(mask, pool.scores, -jnp.inf)
+    ).solve()
+    return jnp.zeros_like(x, shape=n).at[members].set(x, mode="drop"), level
+
+
+class _Lines(NamedTuple):
+    """`Segments` that lie along one axis of a table, which is held flat."""
+
+    shape: tuple[int, ...]
+    axis: int
+
+    def sum(self, values: Array) -> Array:
+        return values.reshape(self.shape).sum(self.axis)
+
+    def max(self, values: Array, initial: Any) -> Array:
+        return jnp.maximum(values.reshape(self.shape).max(self.axis), initial)
+
+    def spread(self, values: Array) -> Array:
+        return jnp.broadcast_to(jnp.expand_dims(values, self.axis), self.shape).ravel()
 
 
 def _inherited(side: _Side, parents: Array) -> _Side:
