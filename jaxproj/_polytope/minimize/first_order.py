@@ -21,6 +21,7 @@ _ACCELERATED = ("fista", "newton")
 
 class Iterate(NamedTuple):
     x: Array
+    head: Array  # The blocks of its face.
     base: Array  # The point that the next step leaves from: x, plus any momentum.
     dual: Array  # ∇φ(base)
     gradient: Array  # At `base`.
@@ -57,6 +58,7 @@ def begin(task: Task, start: Solution) -> Iterate:
     force, curvature = _first_look(task, start.x, gradient)
     return Iterate(
         x=start.x,
+        head=start.face.head,
         base=start.x,
         dual=task.mirror._lift(start.x),
         gradient=gradient,
@@ -128,7 +130,12 @@ def _step(task: Task, it: Iterate) -> Iterate:
     # Along a linear fn the step size would grow until the point were lost in its rounding.
     least = rounding(it.force) * task.mirror.sensitivity(it.x).max()
     moved = it._replace(
-        x=trial.x, base=trial.x, dual=dual, gradient=gradient, reach=reach
+        x=trial.x,
+        head=trial.face.head,
+        base=trial.x,
+        dual=dual,
+        gradient=gradient,
+        reach=reach,
     )
     moved = where_tree(keep, moved, it)
     if task.method in _ACCELERATED:

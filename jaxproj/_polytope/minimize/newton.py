@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._core.face import Blocks
 from ..._core.solution import Solution, Status
 from ..._core.verdict import allowed_error, default_tolerance, rounding
 from ..._xla.control import where_tree, while_loop
-from ..._xla.indexing import mean_by, size_by, take, unsort
+from ..._xla.indexing import least_by, mean_by, size_by, take, unsort
 from ..._xla.runs import changes
 from ..._xla.sorting import argsort
 from .curvature import Metric, Model, blank_model, measure, solve_model
@@ -31,11 +32,11 @@ class Polished(NamedTuple):
 
     x: Array
     gradient: Array
-    last: Solution  # A projection on the current face, near x.
+    last: Solution  # The last projection, near x.
     theta: Array  # The point that it is the projection of.
     model: Model
-    head: Array  # The blocks along which x is uncertain.
-    length: Array  # Of the last Newton step.
+    head: Array  # The blocks of a face that x lies on, labelled in their order.
+    length: Array  # Of the last Newton step, or inf if that was not found.
     rest: Array  # The last point that was the minimiser on its face.
     returns: Array  # How often in a row it was.
     stalls: Array
@@ -48,10 +49,10 @@ class Polished(NamedTuple):
         return self.returns >= _RETURNS
 
 
-def unpolished(x: Array, last: Solution) -> Polished:
-    """The state at a point that `last` has found."""
+def unpolished(x: Array, head: Array, last: Solution) -> Polished:
+    """The state at a point on the face `head`."""
     zero, far = jnp.int32(0), jnp.array(jnp.inf, x.dtype)
-    return Polished(x, x, last, x, blank_model(x), last.face.head, far, x, *[zero] * 5)
+    return Polished(x, x, last, x, blank_model(x), head, far, x, *[zero] * 5)
 
 
 def polish(task: Task, start: Polished, reach: Array, budget: Array) -> Polished:
@@ -68,15 +69,14 @@ def polish(task: Task, start: Polished, reach: Array, budget: Array) -> Polished
 
 
 def _step(task: Task, it: Polished, reach: Array, budget: Array) -> Polished:
-    size, head = size_of(it.x, reach), it.last.face.head
+    size, head = size_of(it.x, reach), it.head
     allowed, model = (
         allowed_error(size, task.tol),
         measure(task, it.x, it.gradient, size),
     )
     metric, hessian = Metric.on(head, model.weights), task.hessian(it.x)
-    shift = mean_by(it.last.x - it.x, head)
-    slide = solve_model(task, model, metric, -it.gradient - hessian(shift))
-    move, force = shift + slide.x, metric.along(it.gradient)
+    move, found, products = solve_model(task, model, metric, -it.gradient)
+    force = metric.along(it.gradient)
     length = abs(move).max()
 
     # If rounding explains the slope of a long step, no better point can be told from x.
@@ -92,9 +92,15 @@ def _step(task: Task, it: Polished, reach: Array, budget: Array) -> Polished:
     stays = solved & (abs(point - it.x - move).max() <= trial.spacing / 4)
     taken = solved & jnp.where(resting, stays & trial.descends, trial.accepted)
     taken &= resting | (it.trips < budget)
+    freed = jnp.where(stays, head, _merged(head, face.head))
+    # Letting go in several rounds, with no long step between them, is no return.
+    more = (it.length <= allowed / 4) & (_count(freed) < _count(head))
     again = abs(it.x + move - it.rest).max() <= allowed
-    returns = jnp.where(stays, _RETURNS, jnp.where(again, it.returns + 1, 1))
-    gains = taken & ((length < 0.9 * it.length) | (_count(face.head) > _count(head)))
+    returns = jnp.where(again, it.returns + (~more).astype(jnp.int32), 1)
+    returns = jnp.where(stays, _RETURNS, returns)
+    gains = taken & (
+        (found & (length < 0.9 * it.length)) | (_count(face.head) > _count(head))
+    )
     x, gradient = where_tree(taken, (point, trial.gradient), (it.x, it.gradient))
     return Polished(
         x,
@@ -102,15 +108,26 @@ def _step(task: Task, it: Polished, reach: Array, budget: Array) -> Polished:
         trial.found,
         trial.theta,
         model,
-        head=jnp.where(stays, head, face.head),
-        length=jnp.where(resting & ~slide.converged, size, length),
+        head=jnp.where(
+            resting & solved, freed, jnp.where(taken & ~resting, face.head, head)
+        ),
+        length=jnp.where(found, length, jnp.inf),
         rest=jnp.where(resting, it.x + move, it.rest),
         returns=jnp.where(resting & solved, returns, it.returns),
         stalls=it.stalls + (~gains).astype(jnp.int32),
         trips=it.trips + (~resting).astype(jnp.int32),
-        products=it.products + slide.trips,
+        products=it.products + products,
         steps=it.steps + trial.steps,
     )
+
+
+def _merged(head: Array, other: Array) -> Array:
+    """The blocks of `head`, joined where they share one of `other`, and in its order.
+
+    The projection that gave `other` may also have met constraints that x is only near.
+    """
+    labels = least_by(least_by(head, other), head)
+    return take(other, Blocks(labels).best(size_by(other, jnp.int32)))
 
 
 def _count(head: Array) -> Array:

@@ -38,7 +38,7 @@ def search(task: Task, guess: Array, dual: bool) -> tuple[Solution, Polished]:
         if type(task.mirror) is not Euclidean:
             cold = init_state(it.x, task.f, solver=task.solver)
             last = dataclasses.replace(last, state=cold)
-        return unpolished(it.x, last)
+        return unpolished(it.x, it.head, last)
 
     def one_round(last: _Round) -> _Round:
         """If Newton's method fails, the first-order one goes on for longer."""
@@ -61,7 +61,7 @@ def search(task: Task, guess: Array, dual: bool) -> tuple[Solution, Polished]:
     rounding, flat = uncertainty(task, end.model, metric, size)
     # Where fn is flat, any minimiser will do. The estimates are doubled to be safe.
     error, rounding = (jnp.where(flat, 0, 2 * e) for e in (end.length, rounding))
-    fault = judge(error, rounding, size, converged, task.tol)
+    fault = judge(error, rounding, size, converged & (end.length < jnp.inf), task.tol)
     exhausted = ~converged & (it.trips + end.trips >= task.max_steps)
     status = first_fault(
         *(
