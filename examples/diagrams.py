@@ -77,10 +77,8 @@ def strength() -> Figure:
     figure, axes = panels(
         "Soft ranks of 0, 0.1, 0.5, 1 and 2", "Norm of their Jacobian"
     )
-    scores, strengths = (
-        jnp.array([0.0, 0.1, 0.5, 1.0, 2.0]),
-        jnp.geomspace(0.01, 100, 400),
-    )
+    scores = jnp.array([0.0, 0.1, 0.5, 1.0, 2.0])
+    strengths = jnp.geomspace(0.01, 100, 400)
 
     def ranks(scores: jax.Array, strength: jax.Array) -> tuple[jax.Array, jax.Array]:
         return (jp.soft_rank(scores, regularization_strength=strength),) * 2

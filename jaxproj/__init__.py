@@ -34,7 +34,7 @@ from ._layers.spearman import spearman_loss
 from ._polytope.decompose import decompose
 from ._polytope.minimize import minimize
 from ._polytope.radius import same_face_radius
-from ._polytope.sample import sample
+from ._polytope.sampling import sample
 from ._polytope.submodular_minimum import minimize_submodular
 from ._projection.api import init_state, project, solve
 from ._solvers.direct.pav import PAV

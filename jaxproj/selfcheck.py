@@ -107,7 +107,7 @@ def _check(route: _Route, n: int) -> tuple[float, float, float]:
     size = np.maximum(abs(y), abs(exact)).max(axis=1)
     error = (abs(x - exact).max(axis=1) / size).max()
     solved = not status.any() and not exact_status.any()
-    return error if solved else np.inf, *np.diff(times)
+    return error if solved else np.inf, times[1] - times[0], times[2] - times[1]
 
 
 def _main() -> int:

@@ -16,13 +16,13 @@ from ._functions.columns import Table
 from ._functions.submodularity import SubmodularityCheck
 from ._polytope.decompose import Decomposition
 from ._polytope.submodular_minimum import SubmodularMinimum
+from ._solvers.euclidean.size import Survey
+from ._solvers.euclidean.solver import State
 from ._solvers.frank_wolfe.history import History
 from ._solvers.frank_wolfe.hulls import Hulls
 from ._solvers.frank_wolfe.paper.away_steps import Mixture
 from ._solvers.frank_wolfe.warm_start import Memory
 from ._solvers.frank_wolfe.wolfe import Corrals
-from ._solvers.reduction.euclidean_solver import State
-from ._solvers.reduction.polytope_size import Survey
 
 __all__ = [
     "Corrals",

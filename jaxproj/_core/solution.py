@@ -21,7 +21,7 @@ class Status(enum.IntEnum):
             arrays of f do not define a submodular function.
         INFEASIBLE: No point of the polytope is in the mirror's domain.
         IMPRECISE: The dtype cannot deliver that accuracy, because the vertices of the
-            polytope are far larger than y and x.
+            polytope are far larger than y and x, or f or the objective rounds too much.
     """
 
     OK = 0
@@ -41,7 +41,7 @@ class Solution:
         face: The face on which it lies.
         gap: A bound on the error of every element of `x`. It is 0 for the direct
             methods, whose only error is the rounding of y and x.
-        steps: Calls of the greedy oracle, or steps of the flow solver.
+        steps: Calls of the greedy oracle, steps of `Flow`, or rounds of splitting.
         status: Integers that compare with `Status`.
         state: Pass it to the next solve as a warm start.
     """

@@ -9,8 +9,8 @@ from jax.typing import DTypeLike
 from .._core.checks import Values, as_floats, as_size
 from .._xla.indexing import take
 from .._xla.sorting import argsort
-from .base import SetFunction, unit_share
-from .structures import Box, Boxed, Symmetric, consists_of
+from .base import unit_share
+from .structures import Box, Boxed, Symmetric
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -92,8 +92,3 @@ class Cardinality(Symmetric):
 
     def _descending(self, dtype: DTypeLike) -> Array:
         return take(self.weights, argsort(self.weights)).astype(dtype)
-
-
-def is_cardinality_based(f: SetFunction) -> bool:
-    """Whether f is such a function, or a sum of multiples of them."""
-    return consists_of(f, Symmetric)

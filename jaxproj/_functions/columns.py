@@ -80,7 +80,9 @@ def nonzeros_on_device(matrix: Array, height: int) -> tuple[Array, Array]:
             offset += (seen <= skipped).astype(jnp.int32)
         return jnp.where(wanted < ends[-1], rows + offset, n)
 
-    return jax.vmap(of_column, (0, 1))(iota(m), counts), jnp.sum(counts, axis=0)
+    return jax.vmap(of_column, (0, 1))(iota(m), jnp.asarray(counts)), jnp.sum(
+        counts, axis=0
+    )
 
 
 def _similar_heights(counts: np.ndarray, n: int) -> list[np.ndarray]:

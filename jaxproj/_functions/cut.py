@@ -153,7 +153,7 @@ class Cut(EdgeSum):
             strides, stray = common_strides(f.n, np.asarray(f.edges))
             f._set(_strides=strides)
             if stray.any():
-                order = np.argsort(stray, kind="stable")
+                order: Any = np.argsort(stray, kind="stable")
                 f._set(edges=take(f.edges, order), capacities=take(f.capacities, order))
                 f._set(_strays=int(stray.sum()))
             return f
@@ -302,10 +302,8 @@ def _nonzeros(matrix: Any, directed: bool) -> tuple[np.ndarray, np.ndarray]:
             "`matrix` must hold capacities, which are at least 0 and not NaN."
         )
     if not directed:
-        back, values = (
-            np.lexsort((tails, heads)),
-            values.astype(np.result_type(values, 1.0)),
-        )
+        back = np.lexsort((tails, heads))
+        values = values.astype(np.result_type(values, 1.0))
         mirrored = (tails == heads[back]) & (heads == tails[back])
         if not mirrored.all() or _differ(values, values[back]).any():
             raise ValueError(

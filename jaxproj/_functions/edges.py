@@ -74,10 +74,8 @@ def grid_edges(shape: Sizes, step: Sizes, periodic: Sequence[bool]) -> np.ndarra
         starts = (
             np.arange(size) if wraps else np.arange(size - abs(move)) - min(move, 0)
         )
-        tails, heads = (
-            tails.take(starts, axis),
-            heads.take((starts + move) % size, axis),
-        )
+        tails = tails.take(starts, axis)
+        heads = heads.take((starts + move) % size, axis)
     return np.stack([tails, heads], axis=-1)
 
 

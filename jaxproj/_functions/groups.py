@@ -80,7 +80,7 @@ def _read_limit(name: str, limit: Any, labels: list[Any], none: float) -> Array:
     if not limit.ndim:
         return limit
     for label in labels:
-        is_index = isinstance(label, numbers.Integral) and 0 <= label < len(limit)
+        is_index = isinstance(label, numbers.Integral) and 0 <= int(label) < len(limit)
         if limit.ndim > 1 or not is_index:
             raise ValueError(
                 f"The {name} is an array of shape {limit.shape}, which has no number for "
@@ -137,10 +137,8 @@ def tables_of(parents: Sequence[np.ndarray]) -> Iterator[np.ndarray | None]:
 
 def _check_nesting(table: np.ndarray, entries: list[Entry], count: int) -> None:
     """In a tree, all the elements of a group agree on the next larger group."""
-    larger, parent = (
-        np.vstack([np.full_like(table[:1], -1), table[:-1]]),
-        np.zeros(count + 1, int),
-    )
+    larger = np.vstack([np.full_like(table[:1], -1), table[:-1]])
+    parent = np.zeros(count + 1, int)
     parent[table] = larger
     astray = (table >= 0) & (parent[table] != larger)
     if not astray.any():

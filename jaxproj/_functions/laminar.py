@@ -15,9 +15,10 @@ from jax import Array, lax
 
 from .._core.verdict import noise
 from .._xla.indexing import first_by, iota, sum_by, take, unsort
-from .._xla.runs import Wide, add_wide, changes, scan_runs
+from .._xla.runs import changes, scan_runs
 from .._xla.segments import Segments
 from .._xla.sorting import argsort
+from .._xla.wide import Wide
 
 
 class Layer(NamedTuple):
@@ -59,7 +60,7 @@ class Limits(NamedTuple):
     def total(self) -> Array:
         return self.layers[-1].floors[0]
 
-    def scaled(self, factor: Array) -> "Limits":
+    def scaled(self, factor: Array | float) -> "Limits":
         """The limits of `factor * f`."""
 
         def scale(limit: Array) -> Array:
@@ -97,7 +98,7 @@ class Limits(NamedTuple):
         top = layers.pop()
         return Limits(lower, upper, (*layers, top._replace(caps=top.floors)))
 
-    def reaches(self, xp: Any = jnp) -> Iterator[tuple[Array, Array]]:
+    def reaches(self, xp: Any = jnp) -> Iterator[tuple[Any, Any]]:
         """For each layer, the least and the most that its groups' members can hold.
 
         Both allow for the rounding of limits that were meant to add up, as 10 × 0.1 to 1.
@@ -161,7 +162,7 @@ def _running_sums(values: Array, starts: Array) -> Array:
     """Of the runs, with a large number in the place of infinity, and no derivative."""
     large = jnp.finfo(values.dtype).max ** 0.7
     values = jnp.clip(lax.stop_gradient(values), -large, large)
-    return scan_runs(add_wide, Wide(values, jnp.zeros_like(values)), starts).value
+    return scan_runs(Wide.plus, Wide.of(values), starts).coarse
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))

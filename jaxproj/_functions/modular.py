@@ -89,10 +89,8 @@ class ConcaveOverModular(ConcaveSum):
             self._set(height=height)
         if few or is_sparse(matrix):
             used = np.arange(height) < counts[:, None]
-            members, weights = (
-                np.full(used.shape, self.n),
-                np.zeros_like(used, values.dtype),
-            )
+            members = np.full(used.shape, self.n)
+            weights = np.zeros_like(used, values.dtype)
             members[used], weights[used] = rows, values
             table = {
                 "members": as_indices("rows", members, None),
@@ -122,11 +120,9 @@ class ConcaveOverModular(ConcaveSum):
 
     def marginals(self, order: Values) -> Array:
         if self.members is None:
-            order = self._as_order(order)
-            gains = self._gains(take(self.weights.reshape(self.n, -1), order), axis=0)[
-                0
-            ]
-            return unsort(gains.sum(axis=1), order)
+            indices = self._as_order(order)
+            rows = take(self.weights.reshape(self.n, -1), indices)
+            return unsort(self._gains(rows, axis=0)[0].sum(axis=1), indices)
         position = self._positions(order)
         turns = take(jnp.pad(position, (0, 1), constant_values=self.n), self.members)
         order = jax.vmap(argsort)(turns)

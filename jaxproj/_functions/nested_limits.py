@@ -147,7 +147,9 @@ class NestedLimits(Laminar):
         for depth, (least, most) in enumerate(limits.reaches(np)):
             floors, caps = limits.layers[depth].floors, limits.layers[depth].caps
             low = floors - noise(floors)
-            for g in np.flatnonzero((low > caps) | (least > caps) | (most < low)):
+            for g in map(
+                int, np.flatnonzero((low > caps) | (least > caps) | (most < low))
+            ):
                 top = depth == len(self.caps)
                 name = "`total`" if top else name_of(depth, g)
                 if low[g] > caps[g]:

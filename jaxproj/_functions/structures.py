@@ -169,6 +169,11 @@ def is_one(f: SetFunction, structure: type[SetFunction]) -> bool:
     return len(parts(f, structure)) == 1 and consists_of(f, structure, Additive)
 
 
+def is_cardinality_based(f: SetFunction) -> bool:
+    """Whether f(S) depends only on the size of S."""
+    return consists_of(f, Symmetric)
+
+
 def shifts(f: SetFunction) -> list[Array]:
     """The weights of the additive summands of f."""
     return [c * g.weights for c, g in parts(f, Additive)]

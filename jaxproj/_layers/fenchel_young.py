@@ -82,10 +82,8 @@ def _check_target(
 ) -> tuple[Array, bool]:
     """`target` at the scores' shape, and whether it could be one label for each row."""
     given = as_array("target", target)
-    integers, batch = (
-        jnp.issubdtype(given.dtype, jnp.integer),
-        shape[:axis] + shape[axis + 1 :],
-    )
+    integers = jnp.issubdtype(given.dtype, jnp.integer)
+    batch = shape[:axis] + shape[axis + 1 :]
     try:
         rows = broadcast("target", as_floats("target", given), shape)
     except ValueError as error:
@@ -153,9 +151,8 @@ def _at_optimum(optimum: tuple[Array, ...], given: tuple[Any, ...]) -> Array:
     # have one sum, so the levels γ may be measured from where they count most.
     levels = Level.of(_finite(theta), -_finite(dual))
     origin = jax.tree.map(lambda part: part[jnp.argmax(abs(x - target))], levels)
-    origin = where_tree(
-        abs(origin.coarse) < furthest(origin.coarse) / 2, origin, Level(0, 0)
-    )
+    zero = jnp.zeros_like(origin.coarse)
+    origin = where_tree(abs(origin.coarse) < furthest(zero) / 2, origin, Level.of(zero))
     rise = jnp.where(jnp.isinf(theta) & (theta != dual), theta, levels.above(origin))
     linear = jnp.where(x == target, 0, rise) * (x - target)
     return (linear + _divergence(mirror, x, dual, target, present)).sum()
@@ -170,10 +167,8 @@ def _divergence(
         return step * step / 2
     start, end = (_potential(mirror, point, present) for point in (x, target))
     linear = jnp.where(step == 0, 0, dual) * step
-    direct, error = (
-        (end - start) - linear,
-        noise(abs(end) + abs(start) + abs(linear) + abs(x)),
-    )
+    direct = (end - start) - linear
+    error = noise(abs(end) + abs(start) + abs(linear) + abs(x))
     # That formula cancels for a short step, where Taylor's is right to the third order.
     rate = mirror.sensitivity(x + step / 3)
     taylor = step * step / (2 * jnp.where(rate > 0, rate, 1))

@@ -120,10 +120,8 @@ def _decreasing(values: Array, weights: Array | None, mask: Array | None) -> Arr
         weighted = present & (weights > 0) & ~invalid
         counts = jnp.where(weighted.any(), weighted, present)
         weights = jnp.where(weighted, weights, 1)
-    order, forced = (
-        argsort(~counts),
-        whole(n) | (iota(n) >= counts.sum(dtype=jnp.int32)),
-    )
+    order = argsort(~counts)
+    forced = whole(n) | (iota(n) >= counts.sum(dtype=jnp.int32))
     fit = _fit(jnp.where(counts, values, 0), weights, order, forced)
     if weights is not None:
         fit = take(fit, take(order, jnp.maximum(counts.cumsum(dtype=jnp.int32) - 1, 0)))

@@ -7,7 +7,7 @@ from jax import Array
 from .._core.checks import Values, as_constants
 from .._core.solution import Status
 from .._functions.base import SetFunction
-from .._functions.cardinality import is_cardinality_based
+from .._functions.structures import is_cardinality_based
 from .._projection.api import check_elements, solve
 from .._solvers.frank_wolfe.adaptive import AdaptiveAFW
 from .._xla.batching import over_batch

@@ -201,21 +201,10 @@ def _decide(
     """
     open_, no = ~last.inside & ~last.outside, jnp.array(False)
     theta = jnp.where(open_, -costs, 0)
-    row = Row(
-        theta,
-        f,
-        Euclidean(),
-        open_,
-        no,
-        abs(theta).max(),
-        ahead=last.inside,
-        signs_only=True,
-    )
-    found, survey, _ = solver._find(
-        row, solver._problem(row), solver._initial_state(f, Euclidean(), theta.dtype)
-    )
+    row = Row(theta, f, Euclidean(), open_, no, abs(theta).max(), ahead=last.inside)
+    found, sound = solver._signs(row)
     x = jnp.where(open_, found.x - theta, 0)
-    x_error = found.rounding + solver._mixes_vertices * rounding(survey.scale)
+    x_error = found.rounding
     tied = abs(x) <= 2 * found.tolerance + x_error + 2 * noise(sizes)
     chosen = open_ & (x < 0) & ~tied
 
@@ -228,11 +217,11 @@ def _decide(
 
     sure = (abs(x) > 2 * gap) & ~tied
     left, magnitude = open_ & ~sure, jnp.where(open_, abs(theta) + abs(found.x), 0)
-    detail = open_.sum(dtype=x.dtype) * jnp.where(theta.any(), 0, found.grain)
+    detail = open_.sum(dtype=x.dtype) * jnp.where(theta.any(), 0, found.finest)
     size = jnp.maximum(last.size, sizes.sum(where=open_) + detail)
     loose = gap > allowed_error(size)
     shrinks = _MUCH_SMALLER * magnitude.max(where=left, initial=0) < magnitude.max()
-    broken = ~survey.sound | ~jnp.isfinite(x).all()
+    broken = ~sound | ~jnp.isfinite(x).all()
     stopped = judge(0, len(x) * x_error, size, converged=False)
     fault = first_fault((broken, Fault.BAD_FUNCTION), (~found.converged, stopped))
     failed = fault != int(Fault.NONE)

@@ -13,7 +13,7 @@ from jax import Array
 from .._core.mirrors import Euclidean, Mirror
 from .._core.verdict import noise
 from .._xla.control import nan_where, when
-from .._xla.segments import Segments
+from .._xla.segments import Lines, Segments
 from .search import (
     Level,
     Search,
@@ -55,12 +55,11 @@ class Pool(NamedTuple):
     inverse_weights: Array | None
     mirror: Mirror
     mask: Array | None
-    lower: (
-        Any  # (n,) or one number, inside the map's domain. A Python float saves work.
-    )
+    # (n,) or one number, inside the map's domain. A Python float saves work.
+    lower: Any
     upper: Any
     total: Array  # One for each of the `blocks`.
-    blocks: Segments = Segments()
+    blocks: Segments | Lines = Segments()
 
     def only_present(self, values: Any, others: Any = 0) -> Array:
         values = jnp.asarray(values, self.total.dtype)
@@ -246,9 +245,8 @@ def _first_search(pool: Pool, needs: Array, spares: Array) -> Search:
     offsets = pool.offset_of(feasible)
     if offsets.ndim == 0:
         top, offsets = pool.blocks.max(pool.scores, -far), jnp.clip(offsets, -far, far)
-        if is_constant(
-            pool.upper, math.inf
-        ):  # The best element alone could hold it all.
+        # The best element alone could hold it all.
+        if is_constant(pool.upper, math.inf):
             room = 2 * (pool.offset_of(feasible + needs) - offsets)
         else:
             room = jnp.maximum(top - pool.only_present(pool.scores, jnp.inf).min(), 0)

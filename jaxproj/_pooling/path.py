@@ -16,7 +16,7 @@ from .._core.verdict import finest_tolerance
 from .._xla.batching import over_rows
 from .._xla.control import where_tree, while_loop
 from .._xla.indexing import iota, peek, poke
-from .._xla.runs import Wide, add_wide
+from .._xla.wide import Wide
 
 
 class _Line(NamedTuple):
@@ -51,23 +51,19 @@ class _WideLine(NamedTuple):
 
     @staticmethod
     def of(height: Array, bound: Array, slope: Array) -> "_WideLine":
-        return _WideLine(add_wide(_wide(height), _wide(bound)), _wide(slope))
+        return _WideLine(Wide.of(height).plus(Wide.of(bound)), Wide.of(slope))
 
     def less(self, bound: Array) -> "_WideLine":
-        return _WideLine(add_wide(self.height, _wide(-bound)), self.slope)
+        return _WideLine(self.height.plus(Wide.of(-bound)), self.slope)
 
     def rounded(self) -> tuple[Array, Array]:
-        return self.height.value, self.slope.value
+        return self.height.coarse, self.slope.coarse
 
     def as_knot(self) -> "_WideLine":
         return self
 
     def plus(self, knot: "_WideLine", place: Array) -> "_WideLine":
-        return _WideLine(*map(add_wide, self, knot))
-
-
-def _wide(value: Array) -> Wide:
-    return Wide(value, jnp.zeros_like(value))
+        return _WideLine(*map(Wide.plus, self, knot))
 
 
 class _End(NamedTuple):

@@ -12,37 +12,17 @@ from jax import Array, lax
 from .._core.verdict import noise, rounding
 from .._xla.batching import any_row
 from .._xla.control import while_loop
+from .._xla.wide import Wide
 
 T = TypeVar("T")
+
+# γ has twice the precision, so that θ − γ keeps its digits when θ is large.
+Level = Wide
 
 
 def furthest(like: Array) -> Array:
     """The level that stands for infinity. No difference of two levels overflows."""
     return jnp.full_like(like, 0.45 * float(jnp.finfo(like.dtype).max))
-
-
-class Level(NamedTuple):
-    """γ as the sum of two floats, so that θ − γ keeps its digits when θ is large."""
-
-    coarse: Array
-    fine: Array
-
-    @staticmethod
-    def of(a: Array, b: Array) -> "Level":
-        """a + b, without rounding."""
-        total = a + b
-        from_b = total - a
-        return Level(total, (a - (total - from_b)) + (b - from_b))
-
-    def raised(self, move: Array) -> "Level":
-        return Level.of(self.coarse, self.fine + move)
-
-    def above(self, other: "Level") -> Array:
-        return (self.coarse - other.coarse) + (self.fine - other.fine)
-
-    def below(self, theta: Array) -> Array:
-        """θ − γ."""
-        return (theta - self.coarse) - self.fine
 
 
 class Trial(NamedTuple):
@@ -80,11 +60,9 @@ class Search(NamedTuple):
         Where Newton's step fails, it goes this `share` of the way to the bracket's other
         end. A bracket that is wide beside `unit` is halved in the logarithm.
         """
-        level, last, eps = (
-            self.next_level,
-            abs(self.move),
-            jnp.finfo(self.move.dtype).eps,
-        )
+        level = self.next_level
+        last = abs(self.move)
+        eps = jnp.finfo(self.move.dtype).eps
         room = jnp.where(self.overshot(trial), last, self.room - last + eps * self.room)
         guided = (trial.slope > 0) & (trial.slope < jnp.inf)
         newton = abs(trial.surplus) / jnp.where(guided, trial.slope, 1)

@@ -184,10 +184,8 @@ def _merge_rows(
     halves = large and kind in (MeanPool, SoftmaxPool) and _INTERLEAVE
     bounds = [0, rows // 2 * n, rows * n] if halves else [0, rows * n]
     with jax.enable_x64(True):
-        anchors, shares = (
-            in_order(theta),
-            None if weights is None else in_order(weights),
-        )
+        anchors = in_order(theta)
+        shares = None if weights is None else in_order(weights)
         if kind is SoftmaxPool:
             anchors, shares = kind.on_grid(anchors)
         free = jnp.append(~forced.ravel(), False)

@@ -54,9 +54,8 @@ def from_base(
     """
     x, (theta, mirror, weights, _) = lax.stop_gradient((base, inputs))
     size = abs(x)
-    if (
-        type(mirror) is not Euclidean
-    ):  # Here a relative error in x moves ∇φ by about this.
+    # Here a relative error in x moves ∇φ by about this.
+    if type(mirror) is not Euclidean:
         size /= jnp.maximum(mirror.sensitivity(x), jnp.where(size > 0, size, 1))
     tight = is_tight(level, size if weights is None else weights * size, mask)
     if y is not None:

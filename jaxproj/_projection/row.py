@@ -171,10 +171,8 @@ def _inputs(point: Point, usable: Array, options: Options) -> tuple[Inputs, Any]
     if weights is None:
         return Inputs(_finite(theta), mirror, None, point.temperature), origin
     # The square root of the dtype's range is left for θ, and the same for the weights.
-    root, usable = (
-        float(jnp.finfo(theta.dtype).max) ** 0.48,
-        usable & _is_weight(weights),
-    )
+    root = float(jnp.finfo(theta.dtype).max) ** 0.48
+    usable = usable & _is_weight(weights)
     greatest = lax.stop_gradient(weights).max(where=usable, initial=0)
     weights = jnp.where(usable, weights, 1) / jnp.where(usable, greatest, 1)
     theta, weights = jnp.clip(theta, -root, root), jnp.maximum(weights, 1 / root)

@@ -26,7 +26,6 @@ class Row(NamedTuple):
     size: Array  # The largest |y|, by which errors are judged.
     weights: Array | None = None  # (n,) at most 1.
     ahead: Array | None = None  # (n,) masked elements that come before all others.
-    signs_only: bool = False  # Any feasible x with the right signs of x − θ will do.
     open_above: bool = False  # It does no harm if x is above the mirror's domain.
 
     @property
@@ -34,13 +33,16 @@ class Row(NamedTuple):
         return type(self.mirror) is Euclidean and self.weights is None
 
     def levels(self) -> tuple[Array, Array | None]:
-        """The a and the inverse_weights c with which x = to_primal(c (a − γ)) on a block."""
+        """Scores a and inverse weights c, with which x = to_primal(c (a − γ)) on a block."""
         if self.weights is None:
             return self.theta, None
         return self.weights * self.theta, 1 / self.weights
 
-    def tiers(self) -> Array:
-        """Restricting f to a set is making that set tight. The rest then need no work."""
+    def chain(self) -> Array:
+        """The mask as tight sets, labelled like `Face.head`.
+
+        Restricting f to a set is making that set tight. The rest then need no work.
+        """
         n, mask = len(self.theta), self.mask
         if mask is None:
             return jnp.zeros(n, jnp.int32)

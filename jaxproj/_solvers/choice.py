@@ -17,7 +17,7 @@ from .base import Solver
 from .direct.pav import PAV, is_direct
 from .flow.paths import Paths
 from .flow.solver import Flow
-from .flow.splitting import is_sum_of_terms
+from .flow.summands import is_sum_of_terms
 from .forests.solver import Pebbles
 from .frank_wolfe.adaptive import AdaptiveAFW
 from .retired import InPlaceOfAFW

@@ -58,9 +58,8 @@ class SymmetricLast(Solver):
         if not row.is_euclidean:
             return self.otherwise._solve(row, state)
         h, g = split_off_symmetric(row.f)
-        if (
-            self.first == self.otherwise == AdaptiveAFW()
-        ):  # Its state fits any function.
+        # Its state fits any function.
+        if self.first == self.otherwise == AdaptiveAFW():
             first = self.first._solve(row._replace(f=h), state)
         else:
             first = _from_cold(self.first, row._replace(f=h))._replace(state=state)
@@ -104,10 +103,8 @@ def _then_symmetric(row: Row, first: Outcome) -> Outcome:
     larger, scale = (abs(a).max(where=present, initial=row.size) for a in (first.x, x))
     error = jnp.minimum(first.gap, default_tolerance(x.dtype) * larger)
     scale = jnp.where(row.size > 0, scale, jnp.maximum(scale, larger))
-    failed, verdict = (
-        first.fault != int(Fault.NONE),
-        judge(error, noise(larger), scale, True),
-    )
+    failed = first.fault != int(Fault.NONE)
+    verdict = judge(error, noise(larger), scale, True)
     return first._replace(
         x=x,
         face=lambda: face,

@@ -35,7 +35,7 @@ def repeat_unrolled(count: int, step: Callable[[T], T], start: T) -> T:
     )
 
 
-def in_one_kernel(loops: Callable[..., Array]) -> Callable[..., Array]:
+def in_one_kernel(loops: Callable[..., Array]) -> Callable[..., Any]:
     """Has a CPU compile nested scalar loops whole, as it does small ones unasked.
 
     Otherwise the older XLA dispatches each operation, which is a hundred times as slow.

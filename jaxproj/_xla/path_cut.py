@@ -9,7 +9,8 @@ from jax import Array
 from .batching import by_platform, over_rows
 from .control import where_tree, while_loop
 from .indexing import peek, poke
-from .runs import Wide, add_wide, scan_runs
+from .runs import scan_runs
+from .wide import Wide
 
 
 class _Clip(NamedTuple):
@@ -24,13 +25,11 @@ class _Clip(NamedTuple):
 
     def then(self, other: "_Clip") -> "_Clip":
         def apply(t: Wide) -> Wide:
-            t = add_wide(t, other.shift)
+            t = t.plus(other.shift)
             t = where_tree(t.above(other.high) > 0, other.high, t)
             return where_tree(t.above(other.low) < 0, other.low, t)
 
-        return _Clip(
-            add_wide(self.shift, other.shift), apply(self.low), apply(self.high)
-        )
+        return _Clip(self.shift.plus(other.shift), apply(self.low), apply(self.high))
 
 
 def cheapest_set(costs: Array, gains: Array, leaving: Array, entering: Array) -> Array:
@@ -70,14 +69,12 @@ def _serially(*arrays: Array) -> tuple[Array, Array]:
 
 
 def _by_composing(costs: Array, gains: Array, *bounds: Array) -> tuple[Array, Array]:
-    net, most = (
-        add_wide(Wide.of(costs), Wide.of(-gains)),
-        jnp.finfo(costs.dtype).max / 8,
-    )
+    net = Wide.of(costs).plus(Wide.of(-gains))
+    most = jnp.finfo(costs.dtype).max / 8
     low, high = (Wide.of(bound.clip(-most, most)) for bound in bounds)
     before = jax.tree.map(lambda a: jnp.roll(a, 1), (low, high))
-    maps = _Clip(net, *(add_wide(net, bound) for bound in before))
-    starts = before[0].value == before[1].value
+    maps = _Clip(net, *(net.plus(bound) for bound in before))
+    starts = before[0].coarse == before[1].coarse
     extra = scan_runs(_Clip.then, maps, starts, unrolled=True).low
     return extra.above(low) < 0, extra.above(high) >= 0
 

@@ -33,17 +33,17 @@ def scan_runs(
 
 def _scan_serially(combine: Callable[[T, T], T], values: T, starts: Array) -> T:
     # XLA compiles a scalar loop whole: it is five times as fast as `lax.cumsum`.
-    flat, opens = jax.tree.map(jnp.ravel, (values, starts))
+    flat, flags = jax.tree.map(jnp.ravel, (values, starts))
 
     def step(carry: tuple[Array, T, T]) -> tuple[Array, T, T]:
         i, running, result = carry
         value = jax.tree.map(lambda a: peek(a, i), flat)
-        running = where_tree(peek(opens, i), value, combine(running, value))
+        running = where_tree(peek(flags, i), value, combine(running, value))
         return i + 1, running, jax.tree.map(lambda a, v: poke(a, i, v), result, running)
 
     empty = jax.tree.map(jnp.zeros_like, flat)
     start = (jnp.int32(0), jax.tree.map(lambda a: a[0], empty), empty)
-    result = while_loop(lambda carry: carry[0] < opens.size, step, start)[2]
+    result = while_loop(lambda carry: carry[0] < flags.size, step, start)[2]
     return jax.tree.map(lambda a: a.reshape(starts.shape), result)
 
 
@@ -78,29 +78,6 @@ def _earlier(a: Array, b: Array) -> Array:
 def first_positions(starts: Array, unrolled: bool = False) -> Array:
     """For each position, the first position of its run."""
     return scan_runs(_earlier, iota(len(starts)), starts, unrolled=unrolled)
-
-
-class Wide(NamedTuple):
-    """A sum held to twice the precision, as a rounded value and its error."""
-
-    value: Array
-    error: Array
-
-    @staticmethod
-    def of(value: Array) -> "Wide":
-        return Wide(value, jnp.zeros_like(value))
-
-    def above(self, other: "Wide") -> Array:
-        return (self.value - other.value) + (self.error - other.error)
-
-
-def add_wide(a: Wide, b: Wide) -> Wide:
-    """Adds without rounding. A plain float32 sum loses the end of a long run."""
-    total = a.value + b.value
-    from_b = total - a.value
-    error = (a.value - (total - from_b)) + (b.value - from_b) + (a.error + b.error)
-    value = total + error
-    return Wide(value, error - (value - total))
 
 
 class Runs(NamedTuple):

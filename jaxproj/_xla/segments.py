@@ -13,26 +13,42 @@ from .indexing import IN_BOUNDS, sum_by, take
 class Segments(NamedTuple):
     """Results have one entry for each label, or are scalars if there are no labels."""
 
-    labels: Array | None = None  # (n,) in `range(count)`.
-    count: int = 1
+    labels: Array | None = None  # (n,) in `range(size)`.
+    size: int = 1
 
     def sum(self, values: Array) -> Array:
         """A sum that keeps its digits however long the segment. It has no derivative."""
         if self.labels is None:
             return values.sum()
         if values.dtype != jnp.float32:
-            return sum_by(values, self.labels, self.count)
-        return _long_sum(values, self.labels, self.count)
+            return sum_by(values, self.labels, self.size)
+        return _long_sum(values, self.labels, self.size)
 
     def max(self, values: Array, initial: float | Array) -> Array:
         if self.labels is None:
             return jnp.maximum(values.max(), initial)
-        start = jnp.full(self.count, initial, values.dtype)
+        start = jnp.full(self.size, initial, values.dtype)
         return start.at[self.labels].max(values, **IN_BOUNDS)
 
     def spread(self, values: Array) -> Array:
         """For each element, the entry of its segment."""
         return values if self.labels is None else take(values, self.labels)
+
+
+class Lines(NamedTuple):
+    """`Segments` that lie along one axis of a table, which is held flat."""
+
+    shape: tuple[int, ...]
+    axis: int
+
+    def sum(self, values: Array) -> Array:
+        return values.reshape(self.shape).sum(self.axis)
+
+    def max(self, values: Array, initial: float | Array) -> Array:
+        return jnp.maximum(values.reshape(self.shape).max(self.axis), initial)
+
+    def spread(self, values: Array) -> Array:
+        return jnp.broadcast_to(jnp.expand_dims(values, self.axis), self.shape).ravel()
 
 
 @jax.jit(static_argnums=2)

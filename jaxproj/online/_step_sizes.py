@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from .._core.mirrors import KL, Euclidean, Mirror
 from .._functions.base import SetFunction
-from .._functions.cardinality import is_cardinality_based
+from .._functions.structures import is_cardinality_based
 from .._xla.indexing import iota
 
 

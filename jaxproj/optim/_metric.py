@@ -96,10 +96,8 @@ def moves_of(updates: Any, old: Any, new: Any) -> dict[Path, Array]:
 
 def at_rest(state: Any) -> dict[Path, Array]:
     """Momentum that adds nothing to the step."""
-    leaves, paths = (
-        by_name(state),
-        leaves_in(state, "momentum") + leaves_in(state, "sums"),
-    )
+    leaves = by_name(state)
+    paths = leaves_in(state, "momentum") + leaves_in(state, "sums")
     return {k: jnp.zeros_like(leaves[k]) for k in paths}
 
 

@@ -77,7 +77,7 @@ def probe(optimiser: Any, params: Any, paths: Collection[Path]) -> Symptoms:
 def _pattern(shape: tuple[int, ...]) -> np.ndarray:
     """Entries of both signs, and of sizes that differ along every axis."""
     index = np.arange(np.prod(shape, dtype=int)).reshape(shape)
-    return np.float32(np.array([1.0, 0.3, -0.55, 0.8, -0.2])[index % 5])
+    return np.array([1.0, 0.3, -0.55, 0.8, -0.2], np.float32)[index % 5]
 
 
 def _stand_in(like: Any) -> Array:
@@ -130,7 +130,7 @@ def _symptoms(
     def wait(carry: tuple[Any, Array]) -> tuple[Any, Array]:
         moves, new = answer(pattern, carry[0], origin)
         moved = jnp.array([(move != 0).any() for move in moves.values()]).any()
-        return where_tree(moved, (carry[0], _STEPS), (new, carry[1] + 1))
+        return where_tree(moved, (carry[0], jnp.int32(_STEPS)), (new, carry[1] + 1))
 
     state = while_loop(lambda c: c[1] < _STEPS, wait, (state, jnp.int32(0)))[0]
     state = replaced(state, at_rest(state))
@@ -143,7 +143,7 @@ def _symptoms(
         if jnp.issubdtype(a.dtype, jnp.integer) or k in centres
     }
 
-    def settled(size: Array) -> dict[Path, tuple[Array, Array]]:
+    def settled(size: Array) -> dict[Path, tuple[Array, Any]]:
         gradient = _times(size, pattern)
 
         def advance(_: Array, old: Any) -> Any:
@@ -164,7 +164,9 @@ def _symptoms(
         return answer(gradient, start, point)[0]
 
     pairs = [(faint(jnp.float32(0)), 0), (1e3, _TINY), (1e3, _SMALL)]
-    trials = np.float32([(*pair, other) for pair in pairs for other in (0, 1)])
+    trials = np.array(
+        [(*pair, other) for pair in pairs for other in (0, 1)], np.float32
+    )
     firsts = jax.vmap(first)(*trials.T)
     found = []
     for path, (moves, weights) in jax.vmap(settled)(jnp.float32(_SIZES)).items():

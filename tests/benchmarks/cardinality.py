@@ -91,10 +91,8 @@ def maps():
         "Itakura-Saito",
     )
     for shape in [(256, 128), (128, 1024), (8, 16384)]:
-        y, f = (
-            normal(shape, 2),
-            jp.Cardinality(np.random.default_rng(0).random(shape[1])),
-        )
+        y = normal(shape, 2)
+        f = jp.Cardinality(np.random.default_rng(0).random(shape[1]))
         calls = [
             forward(functools.partial(jp.project, mirror=mirror, dual=True), y, f)
             for mirror in (jp.Euclidean(), jp.Logistic(), jp.ItakuraSaito())

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxproj as jp
-from jaxproj._solvers.flow.splitting import split_into_terms
+from jaxproj._solvers.flow.summands import split_into_terms
 from tests import reference
 
 pytestmark = pytest.mark.usefixtures("only_cpu_kernels")

@@ -97,11 +97,9 @@ OPERATORS = {
 def test_masked_values_and_gradients_match_the_definition(name, platform):
     values, where = RNG.normal(size=(6, 9)) * 2, RNG.random((6, 9)) < 0.75
     where[:, 0], where[:, 1] = False, True
-    values[~where], g, direction = (
-        np.nan,
-        RNG.normal(size=(6, 9)),
-        RNG.normal(size=(6, 9)),
-    )
+    values[~where] = np.nan
+    g = RNG.normal(size=(6, 9))
+    direction = RNG.normal(size=(6, 9))
 
     def expected(t):
         result = np.zeros((9, 6))
@@ -178,11 +176,9 @@ def test_hard_quantiles_are_numpys():
 
 @pytest.mark.parametrize("increasing", [True, False])
 def test_weighted_isotonic_regression_is_scipys(increasing, platform):
-    z, direction, g = (
-        RNG.uniform(0.1, 3, (2, 40)),
-        RNG.normal(size=(2, 40)),
-        RNG.normal(size=40),
-    )
+    z = RNG.uniform(0.1, 3, (2, 40))
+    direction = RNG.normal(size=(2, 40))
+    g = RNG.normal(size=40)
     where = RNG.random(40) < 0.8
 
     def expected(z):

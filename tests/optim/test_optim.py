@@ -97,29 +97,23 @@ def test_ten_thousand_float32_steps_stay_on_the_simplex():
     ],
 )
 def test_a_weight_that_underflowed_recovers(f, mirror):
-    optimiser, push = (
-        mirror_descent(1.0, f, mirror=mirror),
-        jnp.tile(jnp.array([14, 0, 0], "float32"), (10, 1)),
-    )
+    optimiser = mirror_descent(1.0, f, mirror=mirror)
+    push = jnp.tile(jnp.array([14, 0, 0], "float32"), (10, 1))
     params, state = train(optimiser, jnp.full(3, 1 / 3, "float32"), push)
     assert params[0] == 0 and state.dual[0] < np.log(1e-60)
     assert_allclose(train(optimiser, params, -push, state)[0], 1 / 3, atol=1e-4)
 
 
 def test_parameters_changed_by_hand_are_respected():
-    optimiser, edited = (
-        mirror_descent(1.0, SIMPLEX, mirror=jp.KL()),
-        jnp.array([0.5, 0.25, 0.25]),
-    )
+    optimiser = mirror_descent(1.0, SIMPLEX, mirror=jp.KL())
+    edited = jnp.array([0.5, 0.25, 0.25])
     _, state = train(optimiser, jnp.full(3, 1 / 3), jnp.array([[900.0, 0, 0]]))
     assert_allclose(train(optimiser, edited, jnp.zeros((1, 3)), state)[0], edited)
 
 
 def test_a_failed_row_is_reported_and_not_moved():
-    params, gradients = (
-        jnp.full((2, 3), 1 / 3),
-        jnp.array([[[np.nan, 0, 0], [9, 0, 0]]]),
-    )
+    params = jnp.full((2, 3), 1 / 3)
+    gradients = jnp.array([[[np.nan, 0, 0], [9, 0, 0]]])
     moved, state = train(mirror_descent(1.0, SIMPLEX), params, gradients)
     assert_allclose(moved, [[1 / 3] * 3, [0, 0.5, 0.5]], atol=1e-15)
     assert (

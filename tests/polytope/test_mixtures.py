@@ -14,10 +14,8 @@ def projections(family):
 
 
 def assert_vertices(rows, family):
-    known, rows = (
-        reference.vertices(family.table()),
-        np.unique(rows.reshape(-1, zoo.N), axis=0),
-    )
+    known = reference.vertices(family.table())
+    rows = np.unique(rows.reshape(-1, zoo.N), axis=0)
     assert all(abs(known - row).max(axis=1).min() < 1e-12 for row in rows)
 
 

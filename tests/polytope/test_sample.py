@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxproj as jp
-from jaxproj._polytope import sample_swaps
+from jaxproj._polytope.sampling import swaps
 from tests import zoo
 from tests.solvers.test_trips import trips  # noqa: F401
 
@@ -105,9 +105,7 @@ def test_the_end_of_a_long_row_gets_its_share(platform):
     x = np.float32([1 - (n - 1) * 2.0**-26] + [2.0**-26] * (n - 1))
     coins = np.ones(n, "float32")
     coins[-3] = 2.0**-27
-    drawn = jax.jit(sample_swaps._draw, static_argnums=3)(
-        x, coins, jp.Simplex(n), x.dtype
-    )
+    drawn = jax.jit(swaps._draw, static_argnums=3)(x, coins, jp.Simplex(n), x.dtype)
     assert drawn.argmax() == n - 2
 
 

@@ -32,10 +32,8 @@ def test_the_extreme_minimisers_match_brute_force(name):
 )
 def test_minimum_cuts_on_200_nodes_are_networkxs(dtype, solver):
     for seed in range(4):
-        rng, graph = (
-            np.random.default_rng(seed),
-            nx.gnm_random_graph(200, 700, seed, True),
-        )
+        rng = np.random.default_rng(seed)
+        graph = nx.gnm_random_graph(200, 700, seed, True)
         capacities, costs = rng.integers(0, 4, 700), rng.integers(-6, 7, 200)
         edges = np.array(graph.edges)
         nx.set_edge_attributes(
@@ -73,10 +71,8 @@ def test_frank_wolfe_stops_once_the_signs_are_sure():
 
 @pytest.mark.parametrize("directed", [False, True])
 def test_seeds_give_networkxs_minimum_cut(directed):
-    graph, nodes = (
-        nx.gnm_random_graph(40, 160, seed=0, directed=directed),
-        np.arange(40),
-    )
+    graph = nx.gnm_random_graph(40, 160, seed=0, directed=directed)
+    nodes = np.arange(40)
     for seed in range(8):
         rng = np.random.default_rng(seed)
         capacities = np.where(
@@ -95,15 +91,11 @@ def test_seeds_give_networkxs_minimum_cut(directed):
 
 
 def test_seeds_serve_any_function_and_must_not_overlap():
-    family, costs = (
-        zoo.FAMILIES["coverage"],
-        np.array([-0.5, 9, -0.9, -0.2, -9, -0.1, 0.3]),
-    )
-    f, nodes, masks = (
-        zoo.Hidden(family.f) + jp.Modular(costs),
-        np.arange(7),
-        reference.subsets(7),
-    )
+    family = zoo.FAMILIES["coverage"]
+    costs = np.array([-0.5, 9, -0.9, -0.2, -9, -0.1, 0.3])
+    f = zoo.Hidden(family.f) + jp.Modular(costs)
+    nodes = np.arange(7)
+    masks = reference.subsets(7)
     result = jp.minimize_submodular(f, include=nodes == 1, exclude=nodes == 4)
     assert result.value == pytest.approx(
         (family.table() + masks @ costs)[masks[:, 1] & ~masks[:, 4]].min()

@@ -58,10 +58,8 @@ def exact_or_not_ok(build, value, ys, arrays):
 
 @slow
 def test_a_nearly_singular_kernel_is_exact_or_not_ok(without_x64):
-    rngs, ridges = (
-        [np.random.default_rng(s) for s in range(300)],
-        np.geomspace(1, 1e-6, 5),
-    )
+    rngs = [np.random.default_rng(s) for s in range(300)]
+    ridges = np.geomspace(1, 1e-6, 5)
     places, ys = np.stack([(r.uniform(size=6), r.normal(size=6)) for r in rngs], 1)
     kernels = np.exp(-((places[:, None] - places[..., None]) ** 2) / 2)
     kernels += np.tile(ridges, 60)[:, None, None] * np.eye(6)
@@ -76,10 +74,8 @@ def test_a_nearly_singular_kernel_is_exact_or_not_ok(without_x64):
 
 @slow
 def test_nearly_dependent_vectors_are_exact_or_not_ok(without_x64):
-    rng, offsets = (
-        np.random.default_rng(0),
-        np.tile([0, 1e-1, 1e-3, 3e-4, 1e-4, 3e-5], 30),
-    )
+    rng = np.random.default_rng(0)
+    offsets = np.tile([0, 1e-1, 1e-3, 3e-4, 1e-4, 3e-5], 30)
     vectors = rng.normal(size=(180, 6, 2)) @ rng.normal(size=(180, 2, 4))
     vectors += offsets[:, None, None] * rng.normal(size=vectors.shape)
 
@@ -277,10 +273,8 @@ def test_it_returns_under_optax_too(dtype):
         move, state = optimizer.update(loss, carry[1], carry[0])
         return (carry[0] + move, state), carry[0]
 
-    start, losses = (
-        jnp.full(3, 2 / 3),
-        jnp.array([[0, 0.5, 1]] * 300 + [[1, 0.5, 0]] * 200),
-    )
+    start = jnp.full(3, 2 / 3)
+    losses = jnp.array([[0, 0.5, 1]] * 300 + [[1, 0.5, 0]] * 200)
     points = jax.lax.scan(step, (start, optimizer.init(start)), losses)[1]
     assert points[440, 2] < 1e-3 and points[465, 2] > 0.999
 
@@ -465,9 +459,7 @@ def test_each_element_may_have_its_own_alpha(route, dtype):
 @on_routes(TOP_TWO)
 def test_a_region_may_meet_the_domain_where_its_base_does_not(route, dtype):
     # Inside the unit cube, only x₁ ≤ 0.5 can bind.
-    f, y = (
-        TOP_TWO[route]() + jp.Modular([2, -0.5, 0.5]),
-        [[0, 0, 0], [3, 5, 1], [-1, -9, 2]],
-    )
+    f = TOP_TWO[route]() + jp.Modular([2, -0.5, 0.5])
+    y = [[0, 0, 0], [3, 5, 1], [-1, -9, 2]]
     x = jp.project(y, f, mirror=jp.Logistic(), dual=True, region="polyhedron")
     assert_allclose(x, np.minimum(expit(y), [1, 0.5, 1]), ACCURACY[dtype])

@@ -36,10 +36,8 @@ def test_facility_location_by_flows_finds_the_components_too():
 def test_second_derivatives_match_differences_of_the_gradient(name, mirror):
     family, rng = zoo.FAMILIES[name], np.random.default_rng(0)
     size = zoo.N + family.parameters.size
-    z, direction = (
-        np.r_[rng.normal(size=zoo.N) / 2, family.parameters.ravel()],
-        rng.normal(size=size),
-    )
+    z = np.r_[rng.normal(size=zoo.N) / 2, family.parameters.ravel()]
+    direction = rng.normal(size=size)
 
     def loss(z):
         f = family.build(z[zoo.N :].reshape(family.parameters.shape))

@@ -67,10 +67,8 @@ def test_neutral_options_change_neither_value_nor_jacobian(
     12, dtype=list(ACCURACY), region=["base", "polyhedron", "polymatroid", "symmetric"]
 )
 def test_a_euclidean_jacobian_is_a_symmetric_projector(name, platform, dtype, region):
-    family, rng = (
-        options.fitted(FAMILIES[name], region=region),
-        np.random.default_rng(options.SEED),
-    )
+    family = options.fitted(FAMILIES[name], region=region)
+    rng = np.random.default_rng(options.SEED)
     table = family.table()
     y = np.vstack([options.special_points(rng, table) for _ in range(4)])
     x, jacobians = with_jacobians(family.f, y, dtype, region=region)
@@ -118,10 +116,8 @@ def descend_in_logs(table, start, losses):
 def test_mirror_descent_in_float32_follows_the_log_domain_through_a_new_leader(
     name, platform
 ):
-    family, rng = (
-        options.fitted(FAMILIES[name], "KL"),
-        np.random.default_rng(options.SEED),
-    )
+    family = options.fitted(FAMILIES[name], "KL")
+    rng = np.random.default_rng(options.SEED)
     trend = np.where(np.arange(10_000)[:, None] < 4000, 1, -1) * rng.permutation(N) / N
     losses = ((trend + rng.normal(size=trend.shape)) / 10).astype("float32")
     table = family.table()

@@ -21,10 +21,8 @@ def shuffled(monkeypatch):
         return rng.permutation(len(values)).astype("int32")
 
     def in_any_order(values, labels, size):
-        values, labels = (
-            values.reshape(-1, *values.shape[labels.ndim :]),
-            labels.ravel(),
-        )
+        values = values.reshape(-1, *values.shape[labels.ndim :])
+        labels = labels.ravel()
         like = jax.ShapeDtypeStruct(labels.shape, "int32")
         order = jax.pure_callback(draw, like, values, vmap_method="sequential")
         return sum_by(values[order], labels[order], size)

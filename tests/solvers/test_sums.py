@@ -62,10 +62,8 @@ def check_sum(names, mirror="Euclidean", dtype="float64", weighted=False):
         )
 
     def brute(step):
-        table, rows = (
-            tabulate(1 + step * scales),
-            weights if weighted else [None] * len(y),
-        )
+        table = tabulate(1 + step * scales)
+        rows = weights if weighted else [None] * len(y)
         problems = zip(y + step * move.astype(float), where, rows, strict=True)
         return np.array([reference.project(a, table, mirror, *b) for a, *b in problems])
 
@@ -118,10 +116,8 @@ def test_concave_summands_are_terms_for_flow(names, options):
 
 
 def test_huge_scores_and_ties_keep_their_limits_beside_a_symmetric_summand():
-    f, table = (
-        sum(FAMILIES[name].f for name in ("partition", "top_k")),
-        sum(FAMILIES[name].table() for name in ("partition", "top_k")),
-    )
+    f = sum(FAMILIES[name].f for name in ("partition", "top_k"))
+    table = sum(FAMILIES[name].table() for name in ("partition", "top_k"))
     y = np.float32([[np.inf, np.inf, 0, 1, np.inf, -np.inf, 0.5], [0] * N])
     x, pull_back = jax.vjp(lambda y: jp.project(y, f), y)
     assert_allclose(

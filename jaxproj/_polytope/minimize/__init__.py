@@ -26,8 +26,8 @@ from ..._functions.structures import EdgeSum, parts
 from ..._projection.api import check_function, check_mirror, solve
 from ..._solvers.base import Solver
 from ..._solvers.direct.pav import is_direct
+from ..._solvers.euclidean.solver import check_tolerance
 from ..._solvers.frank_wolfe.adaptive import AdaptiveAFW
-from ..._solvers.reduction.euclidean_solver import check_tolerance
 from ..._xla.control import nan_where, vary
 from .derivative import with_derivative, without_derivative
 from .search import search
@@ -51,8 +51,10 @@ def minimize(
 ) -> Solution:
     """Minimises a smooth convex function over B(f).
 
-    Every method finds its own step size, and starts each projection warm. The point `x`
-    is differentiable, in both modes, in the arrays that `fn` closes over and in those of
+    Every method finds its own step size, and ends with Newton steps along the face,
+    which also measure the error. `Status.OK` promises the accuracy in x that `solve`
+    does, or in the value where the minimiser is not unique. The point `x` is
+    differentiable, in both modes, in the arrays that `fn` closes over and in those of
     `f`. That needs `fn` to be twice differentiable, and strictly convex along the face
     of `x`. Where the minimiser is not unique, or the status is not OK, the derivative
     is NaN.
@@ -63,22 +65,23 @@ def minimize(
     | "projected_gradient" | one projection |
     | "mirror_descent" | one projection under `mirror` |
     | "fista" | one projection, with momentum: for ill-conditioned `fn` |
-    | "newton" | FISTA on the second-order model, then a line search |
+    | "newton" | as "fista", but it turns to Newton steps early |
 
     Args:
         fn: Maps a point of shape (n,) to a scalar.
         f: A submodular function.
-        method: See the table. The default is "afw", but "fista" if f holds a `Cut` and
-            `strong_convexity` is not given. "afw" sees only vertices, so it ends with
-            `Status.IMPRECISE` if capacities are far larger than x, or infinite.
+        method: See the table. The default is "newton" if f has a direct projection, as
+            a `BoundedSimplex` has. Otherwise it is "afw", but "fista" if f holds a `Cut`
+            and `strong_convexity` is not given. "afw" sees only vertices, so it ends
+            with `Status.IMPRECISE` if capacities are far larger than x, or infinite.
         x0: (n,) a guess, which is projected first. It also sets the dtype.
         mirror: For "mirror_descent" only. The default is KL.
         smoothness: An upper bound L on the eigenvalues of the Hessian.
         strong_convexity: A lower bound μ on them. Given both, "afw" proves sets tight
             as it goes, and restricts greedy to them.
         solver: For the projections of the other methods.
-        tol: Stop when a step moves no element by more than this, relative to the
-            largest element of x. The error is about L / μ times as large.
+        tol: Loosens the promise to about this error, relative to the largest element
+            of x.
         max_steps: The most iterations.
 
     Returns:

@@ -28,7 +28,7 @@ class Iterate(NamedTuple):
     curvature: Array  # The inverse of the step size.
     age: Array  # Steps since the momentum was dropped.
     reach: Array  # The largest |x| so far.
-    tier: Array  # The chain that is proved tight at the optimum.
+    chain: Array  # The chain that is proved tight at the optimum.
     last: Solution
     steps: Array
     trips: Array
@@ -41,10 +41,8 @@ class Iterate(NamedTuple):
 
     @property
     def is_broken(self) -> Array:
-        finite, status = (
-            jnp.isfinite(self.gradient.sum() + self.curvature),
-            self.last.status,
-        )
+        finite = jnp.isfinite(self.gradient.sum() + self.curvature)
+        status = self.last.status
         return (
             ~finite
             | (status == int(Status.INVALID_INPUT))
@@ -65,7 +63,7 @@ def begin(task: Task, start: Solution) -> Iterate:
         curvature=curvature if task.smoothness is None else task.smoothness,
         age=jnp.zeros_like(force),
         reach=abs(start.x).max(),
-        tier=jnp.zeros(task.f.n, jnp.int32),
+        chain=jnp.zeros(task.f.n, jnp.int32),
         last=start,
         steps=start.steps,
         trips=zero,
@@ -101,13 +99,13 @@ def _step(task: Task, it: Iterate) -> Iterate:
     """Steps by a quadratic model, and keeps the step if that model held."""
     theta = it.dual - it.gradient / it.curvature
     if task.method == "afw":
-        trial, tier = approach(task, theta, it.base, it.tier, it.last.state)
+        trial, chain = approach(task, theta, it.base, it.chain, it.last.state)
         dual = trial.x
     else:
         trial, dual = mirror_step(
             theta, task.f, task.mirror, task.solver, it.last.state
         )
-        tier = it.tier
+        chain = it.chain
     move, gradient = trial.x - it.base, task.gradient(trial.x)
     length = _squared_length(task.mirror, it.base, trial.x)
     bend = ((gradient - it.gradient) * move).sum()
@@ -142,7 +140,7 @@ def _step(task: Task, it: Iterate) -> Iterate:
         moved = _with_momentum(task, it, moved, ~keep & jnp.isfinite(bend))
     return moved._replace(
         curvature=jnp.maximum(curvature, jnp.fmin(least / or_one(reach), it.curvature)),
-        tier=tier,
+        chain=chain,
         last=trial,
         steps=it.steps + trial.steps,
         trips=it.trips + 1,

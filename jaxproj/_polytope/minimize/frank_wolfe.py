@@ -5,9 +5,9 @@ from jax import Array
 
 from ..._core.solution import Solution, Status
 from ..._core.verdict import default_tolerance, first_fault, promised_accuracy
+from ..._solvers.euclidean.problem import Problem, block_starts
+from ..._solvers.euclidean.solver import State
 from ..._solvers.frank_wolfe.paper.tools import infer_from_iterate
-from ..._solvers.reduction.euclidean_solver import State
-from ..._solvers.reduction.face_problem import Problem, opens
 from ..._xla.indexing import take, unsort
 from ..._xla.runs import first_positions
 from .task import Task
@@ -17,13 +17,10 @@ _STEPS_PER_MODEL = 16
 
 
 def approach(
-    task: Task, theta: Array, base: Array, tier: Array, state: State
+    task: Task, theta: Array, base: Array, chain: Array, state: State
 ) -> tuple[Solution, Array]:
-    """Steps towards `theta` on the face `tier`, and the chain that is then proved."""
-    size, inner = task.solver._meet(task.f, theta.dtype, state.inner)
-    problem = _problem(task, theta, tier, size.scale)
-    problem = problem._replace(budget=jnp.where(size.sound, problem.budget, 0))
-    found = task.solver._project(problem, inner).completed(problem)
+    """Steps towards `theta` on the face `chain`, and the chain that is then proved."""
+    found, state, sound = task.solver._approach(_problem(task, theta, chain), state)
     order, error = found.face.order, found.tolerance + found.rounding
     if task.smoothness is not None and task.strong_convexity is not None:
         # A projected gradient step of length s starts within 2 s L / μ of the optimum.
@@ -31,31 +28,29 @@ def approach(
         distance = (1 + 2 * task.smoothness / task.strong_convexity) * length
         levels = take(theta - found.x, order)
         inferred = infer_from_iterate(levels, distance**2 / 2) & found.converged
-        tier = unsort(first_positions(opens(tier) | inferred), order)
+        chain = unsort(first_positions(block_starts(chain) | inferred), order)
 
     seen = jnp.maximum(abs(theta), abs(found.x)).max()
-    allowed = promised_accuracy(theta.dtype) * jnp.where(seen > 0, seen, found.grain)
+    allowed = promised_accuracy(theta.dtype) * jnp.where(seen > 0, seen, found.finest)
     status = first_fault(
-        (~size.sound, Status.IMPRECISE),  # An infinite capacity.
+        (~sound, Status.IMPRECISE),  # An infinite capacity.
         (~found.converged, Status.MAX_STEPS),
         (error > allowed, Status.IMPRECISE),
     )
-    x, error = (
-        jnp.where(size.sound, found.x, base),
-        jnp.where(size.sound, error, jnp.inf),
-    )
-    state = State(order, found.state)
-    return Solution(x, found.face, error, found.steps, status, state), tier
+    x = jnp.where(sound, found.x, base)
+    error = jnp.where(sound, error, jnp.inf)
+    return Solution(x, found.face, error, found.steps, status, state), chain
 
 
-def _problem(task: Task, theta: Array, tier: Array, scale: Array) -> Problem:
+def _problem(task: Task, theta: Array, chain: Array) -> Problem:
+    unknown = jnp.full((), jnp.inf, theta.dtype)
     return Problem(
         theta,
         task.f,
-        tier,
-        scale=scale,
-        tolerance=scale,
+        chain,
+        scale=unknown,
+        tolerance=unknown,
         budget=jnp.int32(_STEPS_PER_MODEL),
         precision=default_tolerance(theta.dtype),
         accuracy=promised_accuracy(theta.dtype) / 8,
-    ).with_tolerance()
+    )

@@ -70,10 +70,8 @@ def polish(task: Task, start: Polished, reach: Array, budget: Array) -> Polished
 
 def _step(task: Task, it: Polished, reach: Array, budget: Array) -> Polished:
     size, head = size_of(it.x, reach), it.head
-    allowed, model = (
-        allowed_error(size, task.tol),
-        measure(task, it.x, it.gradient, size),
-    )
+    allowed = allowed_error(size, task.tol)
+    model = measure(task, it.x, it.gradient, size)
     metric, hessian = Metric.on(head, model.weights), task.hessian(it.x)
     move, found, products = solve_model(task, model, metric, -it.gradient)
     force = metric.along(it.gradient)

@@ -23,7 +23,7 @@ from ..._pooling.search import Level, furthest
 from ..._xla.control import where_tree
 from ..._xla.indexing import any_by, first_by, iota, take, unsort
 from ..._xla.runs import changes, first_positions
-from ..._xla.segments import Segments
+from ..._xla.segments import Lines, Segments
 from ..._xla.sorting import argsort
 from ..base import Outcome, Row
 
@@ -85,7 +85,7 @@ def solve_nested(row: Row, state: Any) -> Outcome:
         (limits_of(row.f).is_empty(), Fault.INFEASIBLE),
         (jnp.isinf(limits.total), Fault.UNBOUNDED),
         (_misses_domain(row, limits, x), Fault.INFEASIBLE),
-        (jnp.isnan(sum(abs(a) for a in (x, *bounds[-1])).sum()), Fault.IMPRECISE),
+        (jnp.isnan(jnp.stack([x, *bounds[-1]])).any(), Fault.IMPRECISE),
     )
     solved = (jnp.zeros((), x.dtype), jnp.int32(1), fault, state)
     return Outcome(x, face, Blocks(blocks), masses, *solved, own.level)
@@ -145,31 +145,16 @@ def _in_table(pool: Pool, table: Array) -> tuple[Array, Level]:
     n, axis = len(pool.scores), int(table.shape[1] > table.shape[0])
     table = table if axis else table.T  # The longer axis is the one that is vectorised.
     members = table.ravel()
-    arrays = jax.tree.map(
-        lambda a: take(a, members % n) if jnp.ndim(a) else a, pool[:6]
-    )
-    pool = Pool(*arrays, pool.total, _Lines(table.shape, axis))
-    mask = pool.mask & (members < n)
-    x, level = pool._replace(
-        mask=mask, scores=jnp.where(mask, pool.scores, -jnp.inf)
+    arrays = pool._replace(total=None, blocks=None)
+    arrays = jax.tree.map(lambda a: take(a, members % n) if jnp.ndim(a) else a, arrays)
+    mask = arrays.mask & (members < n)
+    x, level = arrays._replace(
+        scores=jnp.where(mask, arrays.scores, -jnp.inf),
+        mask=mask,
+        total=pool.total,
+        blocks=Lines(table.shape, axis),
     ).solve()
     return jnp.zeros_like(x, shape=n).at[members].set(x, mode="drop"), level
-
-
-class _Lines(NamedTuple):
-    """`Segments` that lie along one axis of a table, which is held flat."""
-
-    shape: tuple[int, ...]
-    axis: int
-
-    def sum(self, values: Array) -> Array:
-        return values.reshape(self.shape).sum(self.axis)
-
-    def max(self, values: Array, initial: Any) -> Array:
-        return jnp.maximum(values.reshape(self.shape).max(self.axis), initial)
-
-    def spread(self, values: Array) -> Array:
-        return jnp.broadcast_to(jnp.expand_dims(values, self.axis), self.shape).ravel()
 
 
 def _inherited(side: _Side, parents: Array) -> _Side:
@@ -205,10 +190,8 @@ def _side_of_elements(row: Row, limits: Limits, x: Array, outer: _Side) -> _Side
     own, fixed = _level_at(row, x), limits.lower == limits.upper
     # A map such as KL reaches the ends of its domain only by rounding, unless it is forced.
     forced = abs(outer.level.coarse) >= furthest(x)
-    can_stop, wants_more = (
-        jnp.isfinite(row.mirror._lift(x)) | forced,
-        own.above(outer.level) > 0,
-    )
+    can_stop = jnp.isfinite(row.mirror._lift(x)) | forced
+    wants_more = own.above(outer.level) > 0
     full = jnp.where(fixed, wants_more, can_stop & (x >= limits.upper))
     sign = _sign(full, fixed | can_stop & (x <= limits.lower))
     level = where_tree((sign != 0) & (full == wants_more), own, outer.level)

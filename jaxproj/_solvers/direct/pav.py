@@ -32,8 +32,8 @@ from ..._xla.indexing import any_by, greatest_by, iota, least_by, mean_by, take,
 from ..._xla.runs import changes, first_positions, scan_runs
 from ..._xla.sorting import argsort
 from ..base import Outcome, Row, Solver, misses_domain
-from ..reduction.euclidean_solver import EuclideanSolver
-from ..reduction.face_problem import Found, Problem
+from ..euclidean.problem import Found, Problem
+from ..euclidean.solver import EuclideanSolver
 from .nested import solve_nested
 from .threshold import solve_box
 from .tightening import descending, tightened
@@ -150,12 +150,12 @@ class _PAVOnFaces(EuclideanSolver):
         return 100 + n
 
     def _problem(self, row: Row) -> Problem:
-        """Every group is tight, so each is a tier. No fit then pools across them."""
+        """Every group is tight, so each joins the chain. No fit then pools across them."""
         problem = super()._problem(row)
         if not parts(problem.f, Grouped):
             return problem
         order, starts = _in_groups(problem)
-        return problem._replace(tier=unsort(first_positions(starts), order))
+        return problem._replace(chain=unsort(first_positions(starts), order))
 
     def _with_components(self, problem: Problem, found: Found) -> Found:
         """Splits each block at every tight set, as a fit without weights does.
@@ -196,7 +196,7 @@ class _PAVOnFaces(EuclideanSolver):
             converged=jnp.array(True),
             state=(),
             rounding=rounding(problem.largest(sizes)),
-            grain=problem.finest(vertex),
+            finest=problem.finest(vertex),
         )
 
 
@@ -207,7 +207,7 @@ def _unshifted_vertex(problem: Problem, order: Array) -> Array:
 
 
 def _in_groups(problem: Problem, *scores: Array) -> tuple[Array, Array]:
-    """The order by tier, group and scores, and the positions that open a group."""
-    labels = [problem.tier, *(g.groups for _, g in parts(problem.f, Grouped))]
+    """The order by the chain, group and scores, and where in it each group starts."""
+    labels = [problem.chain, *(g.groups for _, g in parts(problem.f, Grouped))]
     order = argsort(*labels, *scores)
     return order, jnp.stack([changes(take(k, order)) for k in labels]).any(axis=0)

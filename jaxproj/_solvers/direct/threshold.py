@@ -169,8 +169,8 @@ def _face(pool: Pool, x: Array, full: Array, free: Array) -> Face:
     if uniform:
         order = argsort(pool.scores)
     else:
-        tier = pool.only_present(jnp.where(full, 0, jnp.where(free, 1, 2)), 3)
-        order = argsort(tier.astype(jnp.int32), pool.only_present(pool.level_of(x)))
+        stage = pool.only_present(jnp.where(full, 0, jnp.where(free, 1, 2)), 3)
+        order = argsort(stage.astype(jnp.int32), pool.only_present(pool.level_of(x)))
     position = unsort(iota(len(x)), order)
     first = jnp.argmax(take(free, order)).astype(jnp.int32)
     return Face(order, jnp.where(free, first, position))

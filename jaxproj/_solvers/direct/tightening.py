@@ -16,7 +16,8 @@ from ..._functions.base import SetFunction
 from ..._functions.structures import Additive, Symmetric, parts, shifts
 from ..._pooling import whole
 from ..._xla.indexing import iota, peek
-from ..._xla.runs import Wide, add_wide, scan_runs
+from ..._xla.runs import scan_runs
+from ..._xla.wide import Wide
 from ..base import Row
 
 
@@ -61,7 +62,7 @@ def _running_sums(vertex: Array) -> Array:
     large = jnp.where(4096 * abs(vertex) > abs(vertex).max(), vertex, 0)
 
     def sums(values: Array) -> Array:
-        return scan_runs(add_wide, Wide(values, 0 * values), whole(len(values))).value
+        return scan_runs(Wide.plus, Wide.of(values), whole(len(values))).coarse
 
     return jax.vmap(sums)(jnp.stack([large, vertex - large])).sum(axis=0)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._xla.control import while_loop
-from ..reduction.face_problem import Problem
+from ..euclidean.problem import Problem
 from .concave import Concave
 from .descent import Flows, Motion, Mover, extrapolated
 from .edges import Edges
@@ -48,9 +48,8 @@ class Alternation(Mover):
         held = self.others.add_up(others)
 
         def two_steps(m: Motion) -> Motion:
-            for _ in range(
-                2
-            ):  # After one step alone, XLA would copy the flows to swap them.
+            # After one step alone, XLA would copy the flows to swap them.
+            for _ in range(2):
                 flows = self.edges._descend(extrapolated(m), held)
                 m = m._replace(flows=flows, previous=m.flows, age=m.age + 1)
             return m

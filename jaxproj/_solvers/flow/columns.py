@@ -55,8 +55,8 @@ class Simplices(_Columns):
         pull = jnp.where(allowed, take(theta, self.members), -jnp.inf)
         return jnp.where(allowed, pull - pull.max(axis=0, keepdims=True), -jnp.inf)
 
-    def descent(self, theta: Array, tier: Array, degree: Array) -> Descent:
-        allowed, mass = self._claimants(tier), self.worth.max(0)
+    def descent(self, theta: Array, chain: Array, degree: Array) -> Descent:
+        allowed, mass = self._claimants(chain), self.worth.max(0)
         # Each member has its own step, so one of high degree slows no other.
         load = take(jnp.where(degree > 0, degree, 1), self.members)
         step, pull = 1 / load, self._pull(theta, allowed)
@@ -73,8 +73,8 @@ class Simplices(_Columns):
         lack = (self.worth.max(0) - flow.sum(0)) / jnp.maximum(room.sum(0), step.min(0))
         return jnp.maximum(flow + room * lack[None], 0)
 
-    def sweep(self, theta: Array, tier: Array) -> Sweep:
-        pull = self._pull(theta, self._claimants(tier))
+    def sweep(self, theta: Array, chain: Array) -> Sweep:
+        pull = self._pull(theta, self._claimants(chain))
         columns = (self.members.T, pull.T, self.worth.max(0))
 
         def settle(x: Array, column: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -129,12 +129,12 @@ class Facilities(_Columns):
     worth. Those constraints form a chain, so projecting is an isotonic fit.
     """
 
-    def descent(self, theta: Array, tier: Array, degree: Array) -> Descent:
-        block = self._blocks(tier)
+    def descent(self, theta: Array, chain: Array, degree: Array) -> Descent:
+        block = self._blocks(chain)
         height = lax.broadcasted_iota(jnp.int32, self.shape, 0)
         block, worth, height = lax.sort((block, self.worth, height), 0, num_keys=2)
-        opens = (block != jnp.roll(block, 1, 0)) | (block == self.n)
-        forced, vertex = opens.at[0].set(True), records(worth)
+        starts = (block != jnp.roll(block, 1, 0)) | (block == self.n)
+        forced, vertex = starts.at[0].set(True), records(worth)
         place = height * self.shape[1] + iota(self.shape[1])[None]
         pull, load = take(theta, self.members), take(degree, self.members)
         load = jnp.where(self.worth > 0, load, 0).max(axis=0, keepdims=True)

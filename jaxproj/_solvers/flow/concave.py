@@ -20,7 +20,7 @@ from ..._xla.sorting import argsort
 from .terms import Descent, Terms
 
 # These act on each row of a table.
-_argsort, _take, _unsort = map(jax.vmap, (argsort, take, unsort))
+_argsort, _take, _unsort = jax.vmap(argsort), jax.vmap(take), jax.vmap(unsort)
 
 
 class Concave(Terms):
@@ -76,10 +76,8 @@ class Concave(Terms):
 
     def _rates(self, weights: Array) -> tuple[Array, Array]:
         """The marginals for each unit of weight, and their rounding."""
-        (gains, size), weights = (
-            self.gains(weights),
-            jnp.where(weights == 0, 1, weights),
-        )
+        gains, size = self.gains(weights)
+        weights = jnp.where(weights == 0, 1, weights)
         return gains / weights, noise(size / weights)
 
     def _runs(self, head: Array) -> tuple[Array, Array]:
@@ -89,16 +87,14 @@ class Concave(Terms):
         starts = [jax.vmap(changes)(_take(key, order)) for key in keys]
         return order, jnp.stack([*starts, ~_take(self.used, order)]).any(axis=0)
 
-    def descent(self, theta: Array, tier: Array, degree: Array) -> Descent:
-        order, starts = self._runs(tier)
+    def descent(self, theta: Array, chain: Array, degree: Array) -> Descent:
+        order, starts = self._runs(chain)
         runs = _unsort(jax.vmap(first_positions)(starts), order)
         # A member's step is in proportion to its weight. In that metric the projection
         # keeps the order of flow / weight.
         load = (self.weights * take(degree, self.members)).max(axis=1, keepdims=True)
-        step, pull = (
-            self.weights / jnp.where(load > 0, load, 1),
-            take(theta, self.members),
-        )
+        step = self.weights / jnp.where(load > 0, load, 1)
+        pull = take(theta, self.members)
         is_even = ((self.weights == self.heaviest) | ~self.used).all()
         usual = self.gains(_take(self.weights, order))[0]
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from ..._xla.batching import by_platform
 from ..._xla.control import where_tree, while_loop
-from ..reduction.face_problem import Problem
+from ..euclidean.problem import Problem
 from .terms import Sweep, Terms
 
 Flows = tuple[Array, ...]
@@ -47,9 +47,9 @@ class Mover:
         self.problem, self.terms, self.theta = problem, terms, theta
         degree = sum((t.degree() for t in terms), jnp.zeros_like(theta))
         self.degree = self._weighted(degree)
-        weighted = (self._weighted(theta), problem.tier, self.degree)
+        weighted = (self._weighted(theta), problem.chain, self.degree)
         self.descents = [t.descent(*weighted) for t in terms]
-        sweeps = [s for t in terms if (s := t.sweep(theta, problem.tier))]
+        sweeps = [s for t in terms if (s := t.sweep(theta, problem.chain))]
         self.sweeps = sweeps if problem.weights is None else []
 
     def _weighted(self, values: Array) -> Array:

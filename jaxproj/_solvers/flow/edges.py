@@ -39,9 +39,9 @@ class Edges(Terms):
     def extent(self) -> Array:
         return self.load(jnp.maximum(self.high, -self.low))
 
-    def descent(self, theta: Array, tier: Array, degree: Array) -> Descent:
-        tail, head = self.ends(tier)
-        # Between tiers, an infinite pull saturates the edge.
+    def descent(self, theta: Array, chain: Array, degree: Array) -> Descent:
+        tail, head = self.ends(chain)
+        # Between the chain's blocks, an infinite pull saturates the edge.
         pull = jnp.where(tail < head, jnp.inf, jnp.subtract(*self.ends(theta)))
         pull = jnp.where(tail > head, -jnp.inf, pull)
         load = jnp.add(*self.ends(degree))

@@ -26,8 +26,8 @@ from ..._xla.runs import changes, first_positions
 from ..._xla.sorting import argsort
 from ..._xla.walk import number_along_paths
 from ..base import Row
-from ..reduction.face_problem import Found, Problem
-from ..reduction.polytope_size import Survey
+from ..euclidean.problem import Found, Problem
+from ..euclidean.size import Survey
 from ..splitting.loop import Partition, Pooled, for_balance, split_until_feasible
 from .descent import Flows
 from .edges import GridEdges
@@ -44,9 +44,8 @@ class Paths(Flow):
     _blocks_are_connected = True
 
     def _span(self, dtype: np.dtype) -> float:
-        return (
-            2.0**24
-        )  # The pass is in float64, and the splitting loop has exact levels.
+        # The pass is in float64, and the splitting loop has exact levels.
+        return 2.0**24
 
     def _project(self, problem: Problem, state: Flows) -> Found:
         def by_scans(problem: Problem, state: Flows) -> Found:
@@ -98,7 +97,7 @@ class _Path(NamedTuple):
             cut = cut._with(edges=ends.clip(0), _strides=(1,))
         edges, zeros = GridEdges(cut, factor, 1), jnp.zeros_like(problem.theta)
         path = _Path(along, back, edges, edges.low, edges.high, zeros, astray)
-        return path.cut(along(problem.tier))
+        return path.cut(along(problem.chain))
 
     def cut(self, turn: Array) -> "_Path":
         """Fills each edge from its earlier end to its later, and takes it out."""
@@ -129,19 +128,16 @@ def _by_scans(row: Row, problem: Problem, state: Flows) -> Found:
     row, shift = row._replace(theta=row.theta - moved), shift - moved
     reach = 1.5 * path.back(path.edges.spread(*[path.high - path.low] * 2))
     masses = shift + path.back(path.carried)
-    most = 2 * problem.largest(
-        abs(masses) + reach
-    )  # Beyond this, only x's sign counts.
+    # Beyond this, only x's sign counts.
+    most = 2 * problem.largest(abs(masses) + reach)
 
     def pieces(path: _Path) -> Array:
         return path.back(from_next(nodes, (path.low == path.high)[1:]))
 
     def split(pooled: Pooled, partition: Partition, memo: Any) -> tuple[Partition, Any]:
         now = path._replace(low=memo[0], high=memo[1], carried=memo[2])
-        costs, gains = (
-            path.along(partition.masses),
-            path.along(pooled.x.clip(-most, most)),
-        )
+        costs = path.along(partition.masses)
+        gains = path.along(pooled.x.clip(-most, most))
         first = cheapest_set(costs, gains, now.high[1:], -now.low[1:])
         first &= path.along(partition.open)
         now = now.cut(~first)
@@ -150,12 +146,10 @@ def _by_scans(row: Row, problem: Problem, state: Flows) -> Found:
 
     present = jnp.ones(n, bool) if row.mask is None else row.mask
     start = Partition(
-        problem.tier, pieces(path), masses, present & (problem.budget > 0)
+        problem.chain, pieces(path), masses, present & (problem.budget > 0)
     )
-    memo, limits = (
-        (path.low, path.high, path.carried),
-        for_balance(row, (masses - reach, masses + reach)),
-    )
+    memo = (path.low, path.high, path.carried)
+    limits = for_balance(row, (masses - reach, masses + reach))
     pooled, end, _ = split_until_feasible(row, split, start, memo, limits)
     found = path.found(pooled.x + moved, end.face(), end.pieces, state, problem)
     if type(row.mirror) is not Euclidean:
@@ -185,6 +179,6 @@ def _in_one_pass(problem: Problem, state: Flows) -> Found:
     level = Level.of(weights * theta, -weights * x)
     level = Level(*(path.back(take(part, last)) for part in level))
     last = path.back(take(path.along(iota(len(x))), last))
-    order = argsort(problem.tier, *level, last)
+    order = argsort(problem.chain, *level, last)
     face = Face(order, unsort(first_positions(changes(take(last, order))), order))
     return path.found(path.back(x + fixed), face, last, state, problem)

@@ -16,16 +16,16 @@ from ..._xla.batching import row_by_row
 from ..._xla.control import while_loop
 from ..._xla.graphs import spanning_forest
 from ..._xla.indexing import iota, total_by
-from ..reduction import relaxation as tools
-from ..reduction.capacities import capped
-from ..reduction.components import split_by_links
-from ..reduction.euclidean_solver import EuclideanSolver
-from ..reduction.face_problem import Found, Problem, opens
-from ..reduction.polytope_size import Survey
+from ..euclidean import relaxation as tools
+from ..euclidean.capacities import capped
+from ..euclidean.components import split_by_links
+from ..euclidean.problem import Found, Problem, block_starts
+from ..euclidean.size import Survey
+from ..euclidean.solver import EuclideanSolver
 from .alternation import mover_for
 from .descent import Flows, Motion
 from .edges import Edges
-from .splitting import is_sum_of_terms, split_into_terms
+from .summands import is_sum_of_terms, split_into_terms
 from .terms import Terms
 
 # The first proof is tried when the last step's length, times √n, is this share of the
@@ -78,7 +78,7 @@ class Flow(EuclideanSolver):
             )
         return tuple(jnp.zeros(terms.shape, dtype) for terms in split_into_terms(f)[0])
 
-    def _meet(
+    def _measure(
         self, f: SetFunction, dtype: np.dtype, state: Flows
     ) -> tuple[Survey, Flows]:
         terms, shift = split_into_terms(f)
@@ -125,7 +125,7 @@ def _iterate(problem: Problem, state: Flows) -> Found:
     terms, shift = split_into_terms(problem.f)
     theta, zeros = problem.theta, jnp.zeros_like(problem.theta)
     mover = mover_for(problem, terms, theta - shift)
-    forced, dtype = opens(problem.tier), theta.dtype
+    forced, dtype = block_starts(problem.chain), theta.dtype
 
     def attempt(last: _Attempt) -> _Attempt:
         motion = mover.advance(last.motion, last.trigger)
@@ -139,10 +139,10 @@ def _iterate(problem: Problem, state: Flows) -> Found:
             size, 2 * finest_tolerance(dtype)
         )
         # An edge with this much room to spare is in no tight set, whatever its capacity.
-        now = now._replace(f=capped(problem.f, 2 * scale, problem.tier, None))
+        now = now._replace(f=capped(problem.f, 2 * scale, problem.chain, None))
 
         weights = 1 if problem.weights is None else problem.weights
-        order = tools.restricted_order(problem.tier, weights * (theta - point))
+        order = tools.restricted_order(problem.chain, weights * (theta - point))
         slack = now.tolerance / 4
         relaxed = tools.relax(
             theta, now.vertex(order), order, forced, slack, problem.weights
@@ -160,7 +160,7 @@ def _iterate(problem: Problem, state: Flows) -> Found:
         trigger=_FIRST_TRIGGER * problem.scale / len(theta) ** 0.5,
         point=zeros,
         order=iota(len(theta)),
-        relaxed=tools.Relaxed(zeros, problem.tier),
+        relaxed=tools.Relaxed(zeros, problem.chain),
         scale=zeros[0],
         tolerance=zeros[0],
         done=jnp.array(False),

@@ -33,8 +33,8 @@ class Terms:
         """(n,) a bound on `load` for any feasible flow."""
         raise NotImplementedError
 
-    def descent(self, theta: Array, tier: Array, degree: Array) -> Descent:
-        """A projected gradient step on ½‖x − θ‖², within the face given by `tier`.
+    def descent(self, theta: Array, chain: Array, degree: Array) -> Descent:
+        """A projected gradient step on ½‖x − θ‖², within the face given by `chain`.
 
         Steps are scaled by the total `degree`, so that all terms may move at once.
         With weights on the squares, θ, x and `degree` are all multiplied by them.
@@ -45,7 +45,7 @@ class Terms:
         """`flow`, without the leak that steps of very different lengths round into it."""
         return flow
 
-    def sweep(self, theta: Array, tier: Array) -> Sweep | None:
+    def sweep(self, theta: Array, chain: Array) -> Sweep | None:
         """Gives each term in turn its best flow, if that beats gradient steps on a CPU."""
         return None
 

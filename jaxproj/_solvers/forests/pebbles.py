@@ -13,6 +13,7 @@ Edge e has the arcs 2e and 2e + 1, and an arc belongs to the node that it leaves
 are integers, so no load is lost to rounding, and the order of a sum does not matter.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -65,15 +66,13 @@ def overfull_parts(ends: Array, amounts: Array, pieces: Array, unit: int) -> Arr
     degree = _roughly(jnp.repeat(amounts, 2), ends) / float(unit)
     rank = (degree / (degree + 2) * (2**30 // span)).astype(jnp.int32)
     turn = rank * span + (ends * (int(0.618 * span) | 1)) % span
-    serial = sequential_vmap(lambda *a: _by_paths(*a[:3], unit))
-    return by_platform(
-        ends,
-        turn,
-        amounts,
-        pieces,
-        serial=serial,
-        parallel=lambda *a: _by_waves(*a, unit),
-    )
+
+    @sequential_vmap
+    def serial(ends: Array, turn: Array, amounts: Array, _: Array) -> Array:
+        return _by_paths(ends, turn, amounts, unit)
+
+    parallel = functools.partial(_by_waves, unit=unit)
+    return by_platform(ends, turn, amounts, pieces, serial=serial, parallel=parallel)
 
 
 def _roughly(amounts: Array, nodes: Array) -> Array:
@@ -108,7 +107,7 @@ class _Game(NamedTuple):
     height: Array  # By node.
     crowd: Array  # By height from 1 up: the number of nodes there.
     risen: Array  # The nodes that have risen under this root.
-    count: Array  # Their number.
+    risers: Array  # Their number.
     path: _Hop  # By depth.
 
 
@@ -119,11 +118,9 @@ def _by_paths(ends: Array, turn: Array, amounts: Array, unit: int) -> Array:
     arcs = take(arcs, argsort(jnp.where(amounts > 0, take(turn, arcs), _NEVER)))
     heads = jnp.append(twins(ends), jnp.int32(2 * n))
     share = jnp.pad(jnp.where(later, jnp.repeat(amounts, 2), 0), (0, 1))
-    none, room, zeros = (
-        jnp.full_like(heads, 2 * n),
-        jnp.full_like(share, unit),
-        0 * heads,
-    )
+    none = jnp.full_like(heads, 2 * n)
+    room = jnp.full_like(share, unit)
+    zeros = 0 * heads
     lists = (heads, share, none, none, none, none, room, iota(2 * n + 1))
     game = _Game(*lists, zeros, zeros, none, jnp.int32(0), _Hop(none, none, room))
     parent = _play(game, take(ends, arcs), arcs, (amounts > 0).sum(dtype=jnp.int32))
@@ -201,8 +198,8 @@ def _descend(game: _Game, root: Array, arc: Array) -> _Walk:
             ),
             height=poke(game.height, node, at.height + rise),
             crowd=_add(_add(game.crowd, at.height, -rise), at.height + 1, rise),
-            risen=poke(game.risen, game.count, node),
-            count=game.count + jnp.where(at.height == 0, rise, 0),
+            risen=poke(game.risen, game.risers, node),
+            risers=game.risers + jnp.where(at.height == 0, rise, 0),
         )
         return look(game, at.depth + at.falls.astype(jnp.int32) - rise)
 
@@ -232,7 +229,8 @@ def _find(parent: Array, node: Array) -> tuple[Array, Array]:
         return parent, above, peek(parent, above)
 
     start = (parent, node, peek(parent, node))
-    return while_loop(lambda at: at[1] != at[2], climb, start)[:2]
+    parent, root, _ = while_loop(lambda at: at[1] != at[2], climb, start)
+    return parent, root
 
 
 def _augment(game: _Game, depth: Array, end: Array, amount: Array) -> _Game:
@@ -284,9 +282,9 @@ def _settle(game: _Game, root: Array, gap: Array, ends: Array) -> _Game:
         return look(game, place - 1)
 
     game = game._replace(height=poke(game.height, root, jnp.int32(0)))
-    last = jnp.where(ends | (gap < none), game.count, 0) - 1
+    last = jnp.where(ends | (gap < none), game.risers, 0) - 1
     game = while_loop(lambda at: at[1] >= 0, step, look(game, last))[0]
-    return game._replace(count=jnp.where(ends, 0, game.count))
+    return game._replace(risers=jnp.where(ends, 0, game.risers))
 
 
 class _Wave(NamedTuple):

@@ -85,7 +85,7 @@ class Pebbles(Solver):
 
         minors = Minors.of(graph, present)
         masses = lower + factor * minors.masses(row.theta)
-        start = Partition(row.tiers(), minors.pieces, masses, present & ~row.skip)
+        start = Partition(row.chain(), minors.pieces, masses, present & ~row.skip)
         memo = _Memo(minors, -far, far, jnp.int32(0), jnp.zeros((), dtype))
         pooled, partition, memo = row_by_row(
             lambda: split_until_feasible(row, split, start, memo, bounds), n
@@ -160,9 +160,8 @@ def _components(
     ends = take(minors.ends.reshape(n, 2), order)
     closer, root = closing_edges(ends[:, 0], ends[:, 1], take(full, order), 2 * n)
     closer, ends = unsort(closer, order), take(root, minors.ends)
-    if (
-        minors.k is not None
-    ):  # Once k edges are full, the last of them closes all others.
+    # Once k edges are full, the last of them closes all others.
+    if minors.k is not None:
         taken = (full & minors.limited).sum(dtype=x.dtype)
         spent = (taken > 0) & (taken >= minors.allowance(x))
         last = jnp.where(take(full & minors.limited, order), edge, 0).max()

@@ -10,10 +10,10 @@ from ..._core.face import Face
 from ..._functions.base import SetFunction
 from ..._xla.batching import row_by_row
 from ..._xla.control import when
-from ..reduction.face_problem import Found, Problem
-from ..reduction.polytope_size import Survey
-from ..reduction.relaxation import tighten
-from ..reduction.vertex_solver import VertexSolver
+from ..euclidean.problem import Found, Problem
+from ..euclidean.relaxation import tighten
+from ..euclidean.size import Survey
+from ..euclidean.vertex_solver import VertexSolver
 from . import guessed_faces
 from .ending import End
 from .history import History
@@ -105,7 +105,7 @@ class AdaptiveAFW(VertexSolver):
         history = History.empty(n, min(width, _REMEMBERED), dtype)
         return Memory.blank(kind.empty(n, width, dtype), history)
 
-    def _meet(
+    def _measure(
         self, f: SetFunction, dtype: np.dtype, state: Memory
     ) -> tuple[Survey, Memory]:
         state = state.for_function(f, dtype)
@@ -171,7 +171,7 @@ class AdaptiveAFW(VertexSolver):
             order=end.order,
             vertex=end.vertex,
             theta=problem.theta,
-            tier=problem.tier,
+            tier=problem.chain,
             levels=problem.theta - x,
             error=jnp.where(broken, jnp.inf, level_error),
         )
@@ -183,7 +183,7 @@ class AdaptiveAFW(VertexSolver):
             end.done | end.stuck,
             memory,
             rounding=problem.rounding(end.vertex, end.relaxed.head),
-            grain=jnp.where(jnp.isfinite(end.usual_entry), end.usual_entry, 0),
+            finest=jnp.where(jnp.isfinite(end.usual_entry), end.usual_entry, 0),
             # A solve that rounding has stopped is judged by the error that it reached.
             tolerance=jnp.where(end.stuck, error, problem.tolerance),
         )

@@ -8,8 +8,8 @@ from jax import Array
 from ..._core.verdict import rounding
 from ..._xla.indexing import iota, take, total_by
 from ..._xla.runs import changes, first_positions, scan_runs
-from ..reduction.face_problem import Problem
-from ..reduction.relaxation import Relaxed
+from ..euclidean.problem import Problem
+from ..euclidean.relaxation import Relaxed
 
 
 class End(NamedTuple):

@@ -14,8 +14,8 @@ from ..._core.verdict import noise
 from ..._xla.control import when, while_loop
 from ..._xla.indexing import any_by, iota, take, unsort
 from ..._xla.sorting import argsort
-from ..reduction.face_problem import Problem, opens
-from ..reduction.relaxation import relax, restricted_order
+from ..euclidean.problem import Problem, block_starts
+from ..euclidean.relaxation import relax, restricted_order
 from .ending import End, duality_gaps
 from .hulls import Hulls
 from .regrouping import onto_face
@@ -36,9 +36,8 @@ class Start(NamedTuple):
 
     hulls: Hulls
     order: Array  # Their blocks are runs of it.
-    last_tight: (
-        Array  # By position, the last border at which their point is surely tight.
-    )
+    # By position, the last border at which their point is surely tight.
+    last_tight: Array
     bias: Array  # See `Steering`.
     vertex: Array
     has_vertex: Array | bool  # Whether `vertex` is that of `order`.
@@ -46,11 +45,11 @@ class Start(NamedTuple):
 
 def cold_start(problem: Problem, width: int) -> Start:
     """The order of θ, and no point."""
-    theta, tier = problem.theta, problem.tier
-    order, hulls = argsort(tier, theta), Hulls.empty(len(theta), width, theta.dtype)
-    owner, zeros = take(tier, order), hulls.point
+    theta, chain = problem.theta, problem.chain
+    order, hulls = argsort(chain, theta), Hulls.empty(len(theta), width, theta.dtype)
+    owner, zeros = take(chain, order), hulls.point
     corrals = hulls.corrals._replace(owner=owner)
-    hulls = hulls._replace(head=tier, members=order, corrals=corrals)
+    hulls = hulls._replace(head=chain, members=order, corrals=corrals)
     return Start(hulls, order, owner, zeros, zeros, False)
 
 
@@ -71,7 +70,7 @@ def descend(
 
     It also returns the steering's bias, for the next solve.
     """
-    forced, zeros = opens(problem.tier), jnp.zeros_like(problem.theta)
+    forced, zeros = block_starts(problem.chain), jnp.zeros_like(problem.theta)
 
     def step(it: _Iterate) -> _Iterate:
         end, asked = _call_greedy(problem, it, start.has_vertex)
@@ -106,10 +105,8 @@ def descend(
             end, done = end._replace(gap=gaps.total), done | (gaps.total <= gap_tol)
         stuck = ~done & (idle >= _IDLE_STEPS + 2 * live.sum(dtype=jnp.int32))
         end = end._replace(active=hulls, point=hulls.point, done=done, stuck=stuck)
-        starts, least = (
-            heads == iota(len(heads)),
-            jnp.where(gains, square, it.least_square),
-        )
+        starts = heads == iota(len(heads))
+        least = jnp.where(gains, square, it.least_square)
         return _Iterate(end, order, starts, hulls.corrals.owner, steering, least, idle)
 
     first = _Iterate(
@@ -150,10 +147,8 @@ def _guess_the_face(
     # Borders open only for a clear violation, or rounding would toggle them.
     slack = problem.refined(end.relaxed.x, vertex).tolerance / 4
     was_open = jnp.where(it.starts[0], it.starts, hulls.corrals.owner == position)
-    slacks, short = (
-        jnp.where(was_open, 0, slack),
-        len(order) <= _FIT_BY_PAIRS,
-    )
+    slacks = jnp.where(was_open, 0, slack)
+    short = len(order) <= _FIT_BY_PAIRS
     relaxed = relax(problem.theta, vertex, order, forced, slacks, by_pairs=short)
     heads = take(relaxed.head, order)
     tolerance = problem.refined(relaxed.x, vertex).tolerance

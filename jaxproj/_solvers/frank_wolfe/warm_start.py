@@ -11,8 +11,8 @@ from ..._xla.control import when
 from ..._xla.indexing import greatest_by, iota, least_by, mean_by, size_by, take, unsort
 from ..._xla.runs import changes, first_positions, scan_runs
 from ..._xla.sorting import argsort
-from ..reduction.face_problem import Problem
-from ..reduction.polytope_size import Survey, survey
+from ..euclidean.problem import Problem
+from ..euclidean.size import Survey, measure
 from .fingerprint import fingerprint
 from .guessed_faces import Start
 from .history import History
@@ -27,11 +27,12 @@ class Memory(NamedTuple):
     order: Array
     vertex: Array  # On the active set's face.
     theta: Array
-    tier: Array  # The chain that the problem came with.
+    # The chain that the problem came with. Checkpoints fix this name, and `survey`.
+    tier: Array
     levels: Array  # θ − x. The default loop keeps `Steering.bias` here instead.
     error: Array  # A bound on the error of each level, or infinity beside a bias.
     fingerprint: Array  # Of the function that all this is true of.
-    survey: Survey  # The extent of that function's polytope.
+    survey: Survey  # The size of that function's polytope.
     history: History
 
     @staticmethod
@@ -63,7 +64,7 @@ class Memory(NamedTuple):
         """Keeps what is true of f. Only a new function costs greedy calls."""
         identity = fingerprint(f)
         new = (identity != self.fingerprint).any()
-        found = when(new, lambda _, e: survey(f, dtype, e), self.survey, iota(f.n))
+        found = when(new, lambda _, e: measure(f, dtype, e), self.survey, iota(f.n))
         return self._replace(
             active=self.active.forget(new),
             error=jnp.where(new, jnp.inf, self.error),
@@ -91,9 +92,9 @@ class Memory(NamedTuple):
 
         # Left in place, blocks whose levels have crossed would merge with all between.
         scores = jnp.where(restart, problem.theta - guess, level)
-        source = argsort(take(problem.tier, self.order), take(scores, self.order))
+        source = argsort(take(problem.chain, self.order), take(scores, self.order))
         order, position = take(self.order, source), iota(len(source))
-        starts = changes(take(problem.tier, order))
+        starts = changes(take(problem.chain, order))
         starts |= changes(take(stored.head, order)) & ~restart
         hulls = rearranged(stored.without_atoms(restart), source, order, starts, width)
         hulls = hulls._replace(

@@ -19,7 +19,7 @@ from ..._xla.indexing import any_by, greatest_by, iota, mean_by, take, total_by,
 from ..._xla.runs import changes, first_positions, scan_runs
 from ..._xla.sorting import argsort
 from ..base import Row
-from ..reduction.face_problem import Found, Problem
+from ..euclidean.problem import Found, Problem
 from .loop import Partition, Pooled, behind, for_balance, split_until_feasible
 
 # Guessed faces that are tried before a cold start, which needs no test.
@@ -43,7 +43,7 @@ class Projector(NamedTuple):
 class _Trial(NamedTuple):
     found: Found
     guess: Array  # (n,) ascending labels of the blocks to try next.
-    count: Array
+    tries: Array
     done: Array
 
 
@@ -59,10 +59,10 @@ def project_by_splitting(
             make a cold start.
         start: It holds the solver's state, and the steps that are spent already.
     """
-    known = projector.problem.tier
+    known = projector.problem.chain
 
     def attempt(last: _Trial) -> _Trial:
-        labels = jnp.where(last.count < _GUESSES, last.guess, 0)
+        labels = jnp.where(last.tries < _GUESSES, last.guess, 0)
         order = argsort(known, labels)
         starts = changes(take(known, order)) | changes(take(labels, order))
         face = Face(order, unsort(first_positions(starts), order))
@@ -73,8 +73,8 @@ def project_by_splitting(
         coarse = 2 * found.tolerance > allowed_error(size)
         coarse &= 2 * found.tolerance < last.found.tolerance
         done = (in_order | (face.head == known).all()) & ~coarse
-        done |= ~found.converged | (last.count == _GUESSES)
-        return _Trial(found, guess, last.count + 1, done)
+        done |= ~found.converged | (last.tries == _GUESSES)
+        return _Trial(found, guess, last.tries + 1, done)
 
     start = start._replace(tolerance=start.tolerance + jnp.inf)
     first = _Trial(start, guess, jnp.int32(0), jnp.array(False))
@@ -89,14 +89,12 @@ def _on_face(
     present = jnp.ones(len(position), bool) if row.mask is None else row.mask
 
     def split(pooled: Pooled, partition: Partition, last: Found) -> tuple[Any, Found]:
-        x, chain, open_ = (
-            pooled.x.clip(*projector.bounds),
-            partition.chain,
-            partition.open,
-        )
+        x = pooled.x.clip(*projector.bounds)
+        chain = partition.chain
+        open_ = partition.open
         budget = problem.budget - last.steps
         ask = problem._replace(
-            theta=x, tier=chain, budget=budget, pivot=x, active=open_
+            theta=x, chain=chain, budget=budget, pivot=x, active=open_
         )
         answer = projector.project(ask.with_tolerance(), last.state)
 
@@ -109,9 +107,8 @@ def _on_face(
         face = projector.refine(Face(answer.face.order, behind(chain, splits & ~first)))
 
         errors = jnp.where(open_ & ~splits, abs(answer.x - x), 0)
-        if (
-            row.weights is not None
-        ):  # One light element may take up a block's whole error.
+        # One light element may take up a block's whole error.
+        if row.weights is not None:
             errors = total_by(errors + answer.rounding, chain)
         return Partition(face.head, face.head, projector.masses(face), splits), Found(
             x,
@@ -121,7 +118,7 @@ def _on_face(
             answer.converged,
             answer.state,
             jnp.maximum(last.rounding, answer.rounding),
-            answer.grain,
+            answer.finest,
             jnp.maximum(last.tolerance, answer.tolerance),
             level=pooled.level,
         )
@@ -147,7 +144,7 @@ def _tight_chain(
         is the projection onto the whole polytope.
     """
     problem, (order, head) = projector.problem, (found.face.order, found.face.head)
-    keys = jax.tree.map(lambda a: take(a, order), (problem.tier, *found.level))
+    keys = [take(a, order) for a in jax.tree.leaves((problem.chain, found.level))]
     order = take(order, argsort(*keys))
     starts = changes(take(head, order))
     head = unsort(first_positions(starts), order)

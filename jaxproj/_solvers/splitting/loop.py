@@ -148,14 +148,17 @@ def _pool_linearly(
     """Under the Euclidean map with no bounds, Newton's method needs no search."""
     rates = jnp.ones_like(scores) if inverse_weights is None else inverse_weights
     shares = rates / pieces.spread(pieces.sum(rates))
-    # The weighted mean of the scores is near the level. Each step removes its rounding.
-    level = Level(pieces.spread(pieces.sum(shares * scores)), jnp.zeros_like(scores))
-    for _ in range(2):
+
+    def newton(level: Level) -> tuple[Array, Level]:
         x = rates * level.below(scores)
         excess = shares * pieces.spread(pieces.sum(x - masses))
-        level = level.raised(excess / rates)
+        return x - excess, level.raised(excess / rates)
+
+    # The weighted mean of the scores is near the level. The second step removes the
+    # rounding of the first.
+    x, level = newton(newton(Level.of(pieces.spread(pieces.sum(shares * scores))))[1])
     nowhere = jnp.zeros(len(x), bool)
-    return Pooled(x - excess, level, nowhere, nowhere)
+    return Pooled(x, level, nowhere, nowhere)
 
 
 def for_balance(row: Row, bounds: tuple[Array, Array]) -> tuple[Any, Any]:

@@ -36,10 +36,8 @@ def test_top_k_is_exact_at_any_scale(mirror, dtype, atol, seed):
     y = rng.choice(
         [rng.normal(size=300), rng.integers(0, 4, 300), rng.standard_cauchy(300)]
     )
-    y, k = (
-        (y * 10 ** rng.uniform(-4, 2)).astype(dtype),
-        rng.choice([0.5, 1, 8, 77.25, 299]),
-    )
+    y = (y * 10 ** rng.uniform(-4, 2)).astype(dtype)
+    k = rng.choice([0.5, 1, 8, 77.25, 299])
     y = y - y.max()
     x = np.asarray(
         jp.project(y, jp.Simplex(300, k), mirror=zoo.MIRRORS[mirror], dual=True)
@@ -55,11 +53,9 @@ def test_top_k_is_exact_at_any_scale(mirror, dtype, atol, seed):
 @pytest.mark.parametrize("mirror", ["Euclidean", "KL"])
 def test_bounds_and_the_total_get_their_gradients(mirror):
     rng = np.random.default_rng(0)
-    y, lower, upper = (
-        2 * rng.normal(size=9),
-        rng.uniform(0, 0.1, 9),
-        rng.uniform(0.2, 0.5, 9),
-    )
+    y = 2 * rng.normal(size=9)
+    lower = rng.uniform(0, 0.1, 9)
+    upper = rng.uniform(0.2, 0.5, 9)
     lower[0], upper[1] = -INF, INF
     arguments, g = (y, lower, upper, np.array(1.5)), rng.normal(size=9)
     moves = [rng.normal(size=a.shape) for a in arguments]

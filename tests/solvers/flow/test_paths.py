@@ -28,11 +28,9 @@ def test_shuffled_paths_with_weights_and_infinite_edges_match_cvxpy(platform):
     edges = RNG.permuted(
         np.delete(np.c_[nodes[:-1], nodes[1:]], [9, 10, 40], axis=0), axis=1
     )
-    capacities, weights, y = (
-        RNG.random(56),
-        RNG.uniform(0.3, 3, 60),
-        RNG.normal(size=60),
-    )
+    capacities = RNG.random(56)
+    weights = RNG.uniform(0.3, 3, 60)
+    y = RNG.normal(size=60)
     capacities[[3, 4, 30]] = np.inf
     arguments = (y, capacities, weights)
     moves = tuple(RNG.normal(size=len(a)) for a in arguments)

@@ -48,10 +48,8 @@ def ranks(edges):
 def multigraphs(rng, loops=True):
     """With parallel edges, and often with several components."""
     nodes = rng.integers(2, 9, (ROWS, 1))
-    tails, steps = (
-        rng.integers(nodes, size=(ROWS, N)),
-        rng.integers(not loops, nodes, (ROWS, N)),
-    )
+    tails = rng.integers(nodes, size=(ROWS, N))
+    steps = rng.integers(not loops, nodes, (ROWS, N))
     return np.stack([tails, (tails + steps) % nodes], axis=-1)
 
 
@@ -109,10 +107,8 @@ def test_small_multigraphs_agree_with_all_subsets(name, options, dtype, platform
     edges = multigraphs(rng, loops=name != "ItakuraSaito")
     y = scores(rng, 2.5 if name in ("Euclidean", "KL") else 1)
     y = -0.1 - abs(y) if name == "ItakuraSaito" else y
-    k, c = (
-        rng.choice([0, 0.3, 1, 2, 2.5, 3, 4, N], ROWS),
-        10 ** rng.uniform(-1, 1, ROWS),
-    )
+    k = rng.choice([0, 0.3, 1, 2, 2.5, 3, 4, N], ROWS)
+    c = 10 ** rng.uniform(-1, 1, ROWS)
     shift = rng.random((ROWS, N)) * rng.integers(2, size=(ROWS, 1))
     weights = 10 ** (rng.uniform(-1, 0, (ROWS, N)) * rng.integers(2, size=(ROWS, 1)))
     mask = rng.random((ROWS, N)) < 0.9

@@ -9,8 +9,8 @@ from scipy.optimize import isotonic_regression
 
 import jaxproj as jp
 from jaxproj._pooling.pairs import fit_by_pairs
+from tests.solvers.euclidean.test_iterative_solvers import flow_formulation
 from tests.solvers.frank_wolfe.test_capped_active_set import NO_EDGES, Covered, solver
-from tests.solvers.reduction.test_iterative_solvers import flow_formulation
 from tests.solvers.test_trips import TRIPS, trips  # noqa: F401
 
 

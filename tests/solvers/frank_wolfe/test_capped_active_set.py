@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import jaxproj as jp
 from tests import zoo
+from tests.solvers.euclidean.test_iterative_solvers import flow_formulation
 from tests.solvers.frank_wolfe.test_wide_blocks import OPTIMISED
-from tests.solvers.reduction.test_iterative_solvers import flow_formulation
 
 NO_EDGES = (np.array([[0, 0]]), np.zeros(1), False)
 

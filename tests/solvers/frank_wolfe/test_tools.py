@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxproj as jp
+from jaxproj._solvers.euclidean import relaxation
 from jaxproj._solvers.frank_wolfe.paper import tools
-from jaxproj._solvers.reduction import relaxation
 from tests import reference, zoo
 
 N = zoo.N
@@ -85,11 +85,9 @@ def test_t3_a_point_inside_the_old_active_set_needs_no_greedy_call():
 @problems
 def test_t4_maximises_over_the_face(k, seed, size):
     rng = np.random.default_rng(seed)
-    head, c, face = (
-        rng.integers(0, 3, N, dtype="int32"),
-        rng.normal(size=N),
-        VERTICES[k],
-    )
+    head = rng.integers(0, 3, N, dtype="int32")
+    c = rng.normal(size=N)
+    face = VERTICES[k]
     for tight in (head <= 0, head <= 1):
         face = face[np.isclose(face @ tight, TABLES[k][tight @ (1 << np.arange(N))])]
     order = np.asarray(relaxation.restricted_order(head, c))
@@ -126,10 +124,8 @@ def test_t6_takes_the_nearest_fraction_which_is_the_answer(seed):
 @pytest.mark.parametrize("general", [False, True])
 @given(st.integers(0, 10**6))
 def test_the_face_holds_inside_its_radius(general, seed):
-    rng, family = (
-        np.random.default_rng(seed),
-        zoo.FAMILIES["cut" if general else "top_k"],
-    )
+    rng = np.random.default_rng(seed)
+    family = zoo.FAMILIES["cut" if general else "top_k"]
     y, directions = rng.normal(size=N), rng.normal(size=(20, N))
     radius, table = jp.same_face_radius(y, family.f), family.table()
 

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 from ...._functions.base import SetFunction
-from ...reduction.face_problem import Found, Problem
-from ...reduction.vertex_solver import VertexSolver
+from ...euclidean.problem import Found, Problem
+from ...euclidean.vertex_solver import VertexSolver
 from ..adaptive import AdaptiveAFW
 
 

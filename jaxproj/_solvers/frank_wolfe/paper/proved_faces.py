@@ -10,8 +10,8 @@ from ...._xla.control import when, while_loop
 from ...._xla.indexing import any_by, iota, mean_by, take, unsort
 from ...._xla.runs import first_positions
 from ...._xla.sorting import argsort
-from ...reduction.face_problem import Problem, opens
-from ...reduction.relaxation import Relaxed, relax, restricted_order
+from ...euclidean.problem import Problem, block_starts
+from ...euclidean.relaxation import Relaxed, relax, restricted_order
 from ..ending import End, duality_gaps
 from ..hulls import Hulls
 from ..warm_start import Memory
@@ -45,12 +45,12 @@ def descend(problem: Problem, state: Memory, reuse: bool, tools: Tools) -> End:
 
     That set must be empty unless it is to `reuse` it.
     """
-    order = take(state.order, argsort(take(problem.tier, state.order)))
-    proved, active = opens(problem.tier), state.active
+    order = take(state.order, argsort(take(problem.chain, state.order)))
+    proved, active = block_starts(problem.chain), state.active
     if tools.infer:
         levels, change = take(state.levels, state.order), problem.theta - state.theta
         inferred = infer_from_previous(levels, change, state.error)
-        proved |= inferred & (problem.tier == state.tier).all()
+        proved |= inferred & (problem.chain == state.tier).all()
     active = _on_chain(active, order, proved, state.intact(order) if reuse else True)
     if reuse and isinstance(active, Mixture):
         active = nearest_mixture(active, problem.theta, problem.tolerance)

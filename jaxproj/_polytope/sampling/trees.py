@@ -17,14 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.verdict import allowed_error, default_tolerance, promised_accuracy
-from .._functions.base import SetFunction
-from .._functions.structures import GraphRank, is_one, parts, shifts
-from .._solvers.forests.minors import Minors
-from .._xla.batching import over_batch, row_by_row
-from .._xla.control import nan_where, where_tree, while_loop
-from .._xla.graphs import roots, spanning_forest
-from .._xla.indexing import (
+from ..._core.verdict import allowed_error, default_tolerance, promised_accuracy
+from ..._functions.base import SetFunction
+from ..._functions.structures import GraphRank, is_one, parts, shifts
+from ..._solvers.forests.minors import Minors
+from ..._xla.batching import over_batch, row_by_row
+from ..._xla.control import nan_where, where_tree, while_loop
+from ..._xla.graphs import roots, spanning_forest
+from ..._xla.indexing import (
     first_by,
     greatest_by,
     iota,
@@ -34,8 +34,8 @@ from .._xla.indexing import (
     take,
     total_by,
 )
-from .._xla.sorting import argsort
-from .decompose import is_mixed
+from ..._xla.sorting import argsort
+from ..decompose import is_mixed
 
 # The Newton steps in a row that may bring no gain, and the products that one may take.
 _PATIENCE, _MOST_PRODUCTS = 12, 60
@@ -200,16 +200,16 @@ def _conjugate_gradients(
     """Roughly solves `product(v) = b`, where `scale` is near the inverse of its diagonal."""
 
     def step(at: tuple[Array, ...]) -> tuple[Array, ...]:
-        v, residual, heading, size, count = at
-        image = product(heading)
-        curvature = (heading * image).sum()
+        v, residual, direction, size, count = at
+        image = product(direction)
+        curvature = (direction * image).sum()
         length = size / jnp.where(curvature > 0, curvature, jnp.inf)
         residual -= length * image
         new = jnp.where(curvature > 0, (residual * scale * residual).sum(), 0)
         return (
-            v + length * heading,
+            v + length * direction,
             residual,
-            scale * residual + new / size * heading,
+            scale * residual + new / size * direction,
             new,
             count + 1,
         )
@@ -227,10 +227,8 @@ def _draw(ends: Array, weights: Array, coins: Array, nodes: int) -> Array:
     Gaussian elimination replaces each node in turn by edges between its neighbours. Going
     back, the tree's edges that stood for a node lead to it again, and it picks a parent.
     """
-    node, clocks = (
-        iota(nodes),
-        -1 / jnp.log(jnp.maximum(coins, jnp.finfo(coins.dtype).tiny)),
-    )
+    node = iota(nodes)
+    clocks = -1 / jnp.log(jnp.maximum(coins, jnp.finfo(coins.dtype).tiny))
     flips, picks = (
         a[i * nodes**2 :][: nodes**2].reshape(nodes, nodes)
         for i, a in enumerate((coins, clocks))

@@ -15,16 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.verdict import noise
-from .._functions.base import SetFunction
-from .._functions.structures import limits_of
-from .._projection.api import project
-from .._xla.batching import over_batch
-from .._xla.control import nan_where, where_tree, while_loop
-from .._xla.indexing import iota, take
-from .._xla.runs import changes, first_positions
-from .._xla.sorting import argsort
-from .decompose import is_mixed, size_of
+from ..._core.verdict import noise
+from ..._functions.base import SetFunction
+from ..._functions.structures import limits_of
+from ..._projection.api import project
+from ..._xla.batching import over_batch
+from ..._xla.control import nan_where, where_tree, while_loop
+from ..._xla.indexing import iota, take
+from ..._xla.runs import changes, first_positions
+from ..._xla.sorting import argsort
+from ..decompose import is_mixed, size_of
 
 
 class _Players(NamedTuple):
@@ -48,11 +48,9 @@ def _draw(x: Array, coins: Array, f: SetFunction, given: np.dtype) -> Array:
     players = _Players(iota(f.n), limits.upper - target, target - limits.lower)
     outside = jnp.maximum(abs(x - target), -jnp.minimum(*players[1:])).max()
     order, turns = argsort(limits.layers[0].labels), jnp.zeros_like(x)
-    players, held, size = (
-        jax.tree.map(lambda a: take(a, order), players),
-        target,
-        abs(target),
-    )
+    players = jax.tree.map(lambda a: take(a, order), players)
+    held = target
+    size = abs(target)
     for depth, layer in enumerate(limits.layers):
         groups = layer.parents if depth else take(layer.labels, order)
         players = _Players(players.elements, *(jnp.maximum(a, 0) for a in players[1:]))
@@ -103,9 +101,8 @@ def _play(
         turn = jnp.where(is_full, standing - count, count - standing).astype(
             turns.dtype
         )
-        turn = nan_where(
-            jnp.isinf(rise + fall), turn
-        )  # No vertex ends an endless edge.
+        # No vertex ends an endless edge.
+        turn = nan_where(jnp.isinf(rise + fall), turn)
         turns = turns.at[jnp.where(meets, loser.elements, len(turns))].set(
             turn, mode="drop"
         )

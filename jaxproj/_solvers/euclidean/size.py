@@ -11,7 +11,7 @@ from ..._xla.indexing import iota, take
 
 
 class Survey(NamedTuple):
-    """The scalars on which a solver bases its tolerances."""
+    """The size of a polytope, on which tolerances rest. Pickles fix this name."""
 
     scale: Array  # The polytope's size.
     reach: Array  # A bound on x[a] − x[b] over all of it.
@@ -20,7 +20,7 @@ class Survey(NamedTuple):
     sound: Array
 
 
-def survey(f: SetFunction, dtype: np.dtype, order: Array | None = None) -> Survey:
+def measure(f: SetFunction, dtype: np.dtype, order: Array | None = None) -> Survey:
     """Sizes up B(f) with two greedy calls: for `order`, and for its reverse."""
     order = iota(f.n) if order is None else order
     orders = jnp.stack([order, order[::-1]])

@@ -5,15 +5,16 @@ from jax import Array
 
 from ..._core.face import Face
 from ..._core.mirrors import Euclidean
+from ..._core.verdict import rounding
 from ..._functions.base import summands
 from ..._functions.structures import EdgeSum, has_structure, parts
 from ..._xla.control import while_loop
 from ..._xla.indexing import iota
 from ..base import Row
 from .capacities import capped, narrowest, widest_cut
-from .euclidean_solver import EuclideanSolver, State
-from .face_problem import Found, Problem
-from .polytope_size import Survey
+from .problem import Found, Problem
+from .size import Survey
+from .solver import EuclideanSolver, State
 
 # Capacities are first lowered to this multiple of the problem's size, and raised by it.
 _HEADROOM = 8
@@ -22,7 +23,16 @@ _HEADROOM = 8
 class VertexSolver(EuclideanSolver):
     """It lowers large capacities, and raises them again until none that is lowered binds."""
 
-    _mixes_vertices = True
+    def _mixing_error(self, size: Survey) -> Array:
+        return rounding(size.scale)
+
+    def _approach(self, problem: Problem, state: State) -> tuple[Found, State, Array]:
+        """Spends the problem's budget on it. It also says whether f is sound."""
+        size, inner = self._measure(problem.f, problem.theta.dtype, state.inner)
+        budget = jnp.where(size.sound, problem.budget, 0)
+        problem = problem._replace(scale=size.scale, budget=budget).with_tolerance()
+        found = self._project(problem, inner).completed(problem)
+        return found, State(found.face.order, found.state), size.sound
 
     def _find(
         self, row: Row, problem: Problem, state: State
@@ -31,7 +41,7 @@ class VertexSolver(EuclideanSolver):
             return super()._find(row, problem, state)
 
         def lowered(limit: Array) -> Problem:
-            return problem._replace(f=capped(row.f, limit, problem.tier, row.mask))
+            return problem._replace(f=capped(row.f, limit, problem.chain, row.mask))
 
         def step(
             carry: tuple[Found, Survey, Array, Array],
@@ -40,7 +50,7 @@ class VertexSolver(EuclideanSolver):
             rest = lowered(limit)._replace(budget=problem.budget - last.steps)
             warm = State(last.face.head, last.state)
             found, size, _ = EuclideanSolver._find(self, row, rest, warm)
-            binds = widest_cut(row.f, found.face.head, problem.tier, row.mask) > limit
+            binds = widest_cut(row.f, found.face.head, problem.chain, row.mask) > limit
             steps, converged = last.steps + found.steps, found.converged & ~binds
             found = found._replace(steps=steps, converged=converged)
             return found, size, limit, binds & (steps < problem.budget) & size.sound

@@ -14,17 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.verdict import noise
-from .._functions.base import SetFunction, summands
-from .._functions.cardinality import is_cardinality_based
-from .._functions.structures import Grouped, parts
-from .._projection.api import project
-from .._xla.batching import by_platform, over_batch
-from .._xla.control import nan_where, vary, where_tree
-from .._xla.indexing import peek, take, unsort
-from .._xla.runs import Wide, add_wide, changes, first_positions, scan_runs
-from .._xla.sorting import argsort
-from .decompose import is_mixed, size_of
+from ..._core.verdict import noise
+from ..._functions.base import SetFunction, summands
+from ..._functions.structures import Grouped, is_cardinality_based, parts
+from ..._projection.api import project
+from ..._xla.batching import by_platform, over_batch
+from ..._xla.control import nan_where, vary, where_tree
+from ..._xla.indexing import peek, take, unsort
+from ..._xla.runs import changes, first_positions, scan_runs
+from ..._xla.sorting import argsort
+from ..._xla.wide import Wide
+from ..decompose import is_mixed, size_of
 
 
 def can_swap(f: SetFunction) -> bool:
@@ -91,13 +91,13 @@ def _in_a_loop(
     def front(place: Array, end: Array | int) -> _Front:
         rank = jnp.where(place < end, peek(queues, place), n)
         value = peek(vertex, rank)
-        return _Front(place, rank, _wide(abs(value - peek(x, rank))), value)
+        return _Front(place, rank, Wide.of(abs(value - peek(x, rank))), value)
 
     def meet(
         pair: tuple[_Front, _Front], coin: Array
     ) -> tuple[Any, tuple[Array, Array]]:
         giver, taker = pair
-        surplus, need = giver.left.value, taker.left.value
+        surplus, need = giver.left.coarse, taker.left.coarse
         # Only rounding pairs a giver with a larger taker, or with one of another group.
         ahead = giver.rank < taker.rank
         meets = ahead & (taker.rank < n) & (peek(first, taker.rank) <= giver.rank)
@@ -108,7 +108,7 @@ def _in_a_loop(
         leaves, stays = where_tree(spent, pair, pair[::-1])
         values = (giver.value, taker.value)
         gone, kept = where_tree(spent != swaps, values, values[::-1])
-        stays = stays._replace(left=add_wide(stays.left, _wide(-amount)), value=kept)
+        stays = stays._replace(left=stays.left.plus(Wide.of(-amount)), value=kept)
         new = front(leaves.place + 1, jnp.where(spent, givers, n))
         return where_tree(spent, (new, stays), (stays, new)), (leaves.rank, gone)
 
@@ -122,9 +122,9 @@ def _by_scans(
     """As `_in_a_loop`, in logarithmic depth."""
     n, starts, surplus = len(x), changes(first), vertex - x
     # An element leaves when all that has been moved reaches the running sum of its queue.
-    amounts = tuple(_wide(jnp.maximum(a, 0)) for a in (surplus, -surplus))
+    amounts = tuple(Wide.of(jnp.maximum(a, 0)) for a in (surplus, -surplus))
     moved = where_tree(surplus > 0, *scan_runs(_add_each, amounts, starts))
-    rank = argsort(first, -moved.value, -moved.error)
+    rank = argsort(first, -moved.coarse, -moved.fine)
     x, vertex, moved = jax.tree.map(lambda a: take(a, rank), (x, vertex, moved))
 
     # A run of one kind all meet the same partner, which is the first of the next run.
@@ -134,9 +134,9 @@ def _by_scans(
     partner = jnp.minimum(last + 1, n - 1)
     meets = ~take(jnp.roll(starts, -1), last) & (gives == (rank < take(rank, partner)))
     before = jax.tree.map(lambda a: jnp.where(starts, 0, jnp.roll(a, 1)), moved)
-    amount = (moved.value - before.value) + (moved.error - before.error)
-    partners = take(moved.value, partner) - before.value
-    partners += take(moved.error, partner) - before.error
+    amount = (moved.coarse - before.coarse) + (moved.fine - before.fine)
+    partners = take(moved.coarse, partner) - before.coarse
+    partners += take(moved.fine, partner) - before.fine
     swaps = meets & (coins * (abs(x - take(x, partner)) + amount + partners) < amount)
 
     # In each meeting one value is new, and the other is carried over from the last. One
@@ -146,9 +146,5 @@ def _by_scans(
     return rank, jnp.where(stays, jnp.where(starts, vertex, jnp.roll(kept, 1)), new)
 
 
-def _wide(value: Array) -> Wide:
-    return Wide(value, jnp.zeros_like(value))
-
-
 def _add_each(a: tuple[Wide, ...], b: tuple[Wide, ...]) -> tuple[Wide, ...]:
-    return tuple(map(add_wide, a, b))
+    return tuple(map(Wide.plus, a, b))

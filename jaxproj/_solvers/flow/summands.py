@@ -53,8 +53,7 @@ def split_into_terms(f: SetFunction) -> tuple[list[Terms], Any]:
             terms.append(of_columns(g._tabulated(), factor))
         elif isinstance(g, Grouped | Symmetric):
             terms.append(of_counts(g, factor, dtype))
-    if any(
-        isinstance(t, Concave) for t in terms
-    ):  # Stored states fix the order of others.
+    # Stored states fix the order of others.
+    if any(isinstance(t, Concave) for t in terms):
         terms.sort(key=lambda t: not isinstance(t, Edges))
     return [t for t in terms if math.prod(t.shape)], sum(shifts(f))

@@ -31,8 +31,8 @@ from ..base import Outcome, Row, Solver, misses_domain
 from ..splitting.by_projection import Projector, project_by_splitting
 from .capacities import capped, widest_cut
 from .components import split_by_greedy
-from .face_problem import Found, Problem, centred
-from .polytope_size import Survey, survey
+from .problem import Found, Problem, centred
+from .size import Survey, measure
 
 
 class State(NamedTuple):
@@ -50,8 +50,6 @@ class EuclideanSolver(Solver):
     tol: float | None = None
     max_steps: int | None = None
     _blocks_are_connected = False
-    # Whether its feasible points are sums of vertices, and have their rounding.
-    _mixes_vertices = False
 
     def __post_init__(self) -> None:
         for name in ("tol", "gap_tol"):
@@ -71,9 +69,11 @@ class EuclideanSolver(Solver):
     def _project(self, problem: Problem, state: Any) -> Found:
         raise NotImplementedError
 
-    def _meet(self, f: SetFunction, dtype: np.dtype, state: Any) -> tuple[Survey, Any]:
-        """The survey of f, and `state` without what holds only of another function."""
-        return survey(f, dtype), state
+    def _measure(
+        self, f: SetFunction, dtype: np.dtype, state: Any
+    ) -> tuple[Survey, Any]:
+        """The size of B(f), and `state` without what holds only of another function."""
+        return measure(f, dtype), state
 
     def _with_components(self, problem: Problem, found: Found) -> Found:
         """`found`, with each block split into its connected components."""
@@ -143,9 +143,22 @@ class EuclideanSolver(Solver):
         solved = (gap, found.steps, fault, state, level)
         return Outcome(found.x, lambda: face, blocks, None, *solved)
 
+    def _signs(self, row: Row) -> tuple[Found, Array]:
+        """A feasible x at which x − θ has the projection's signs, and whether f is sound."""
+        cold = self._initial_state(row.f, row.mirror, row.theta.dtype)
+        found, size, _ = self._find(
+            row, self._problem(row)._replace(pivot=row.theta), cold
+        )
+        error = found.rounding + self._mixing_error(size)
+        return found._replace(rounding=error), size.sound
+
+    def _mixing_error(self, size: Survey) -> Array | float:
+        """What rounding adds to a feasible point that has not been pooled."""
+        return 0.0
+
     def _verdict(self, row: Row, problem: Problem, found: Found) -> Array:
         # At y = 0, an x of 0 has no size. It is held to the finest detail of f instead.
-        least = jnp.maximum(found.grain, negligible(found.x.dtype))
+        least = jnp.maximum(found.finest, negligible(found.x.dtype))
         size = jnp.where(row.size > 0, row.size, least)
         size = jnp.maximum(size, problem.largest(abs(found.x)))
         error = jnp.minimum(found.gap, found.tolerance)
@@ -153,19 +166,18 @@ class EuclideanSolver(Solver):
 
     def _problem(self, row: Row) -> Problem:
         """The settings for `row`. Its scale and its tolerance are not yet known."""
-        dtype, tier, f = row.theta.dtype, row.tiers(), row.f
+        dtype, chain, f = row.theta.dtype, row.chain(), row.f
         unknown = jnp.full((), jnp.inf, dtype)
         if parts(f, EdgeSum) and row.mask is not None:
-            f = capped(f, unknown, tier, row.mask)
+            f = capped(f, unknown, chain, row.mask)
         budget = min(self.max_steps or self._default_max_steps(f.n), 2**30)
         return Problem(
             row.theta,
             f,
-            tier,
+            chain,
             scale=unknown,
             tolerance=unknown,
             budget=jnp.where(row.skip | _is_unbounded(row), 0, jnp.int32(budget)),
-            pivot=row.theta if row.signs_only else None,
             active=row.mask,
             precision=max(
                 self.tol or default_tolerance(dtype), finest_tolerance(dtype)
@@ -177,7 +189,7 @@ class EuclideanSolver(Solver):
         self, row: Row, problem: Problem, state: State
     ) -> tuple[Found, Survey, Problem]:
         """The answer, the polytope's size, and the problem as it was solved."""
-        size, inner = self._meet(problem.f, row.theta.dtype, state.inner)
+        size, inner = self._measure(problem.f, row.theta.dtype, state.inner)
         budget = jnp.where(size.sound, problem.budget, 0)
         problem = problem._replace(scale=size.scale, budget=budget)
 
@@ -187,9 +199,9 @@ class EuclideanSolver(Solver):
                 level=Level.of(weights * row.theta, -weights * found.x)
             )
 
-        def split(start: Found, tier: Array = problem.tier) -> Found:
+        def split(start: Found, chain: Array = problem.chain) -> Found:
             return self._split(
-                row, problem._replace(tier=tier), size, state.order, start
+                row, problem._replace(chain=chain), size, state.order, start
             )
 
         if row.is_euclidean:
@@ -199,7 +211,7 @@ class EuclideanSolver(Solver):
         elif type(row.mirror) is Euclidean:
             weighted = problem.with_tolerance()._replace(weights=row.weights)
             found = with_level(self._project_with_weights(weighted, inner))
-            found = when(~found.converged, split, found, problem.tier)
+            found = when(~found.converged, split, found, problem.chain)
         else:
             found = split(Found.blank(problem, inner))
         return found, size, problem
@@ -209,7 +221,7 @@ def _is_unbounded(row: Row) -> Array:
     """Whether a mask cuts an infinite capacity, which gives the rest infinite mass."""
     if row.mask is None or not parts(row.f, EdgeSum):
         return jnp.array(False)
-    return jnp.isinf(widest_cut(row.f, row.tiers(), None, row.mask))
+    return jnp.isinf(widest_cut(row.f, row.chain(), None, row.mask))
 
 
 def _infeasible(row: Row, found: Found) -> Array:

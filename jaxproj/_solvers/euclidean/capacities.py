@@ -15,28 +15,28 @@ from ..._xla.indexing import take
 
 
 def capped(
-    f: SetFunction, limit: Any, tier: Array, active: Array | None
+    f: SetFunction, limit: Any, chain: Array, active: Array | None
 ) -> SetFunction:
-    """f with capacities of at most `limit` inside a tier, and none that cannot matter."""
+    """f with capacities of at most `limit` inside a block, and none that cannot matter."""
 
     def cap(factor: Any, g: Any) -> SetFunction:
         if not has_structure(g, EdgeSum):
             return g
         own = limit / jnp.where(factor > 0, factor, 1)
-        between, inside = _crossing(g, tier, active), _crossing(g, tier, active, True)
+        between, inside = _crossing(g, chain, active), _crossing(g, chain, active, True)
         lowered = jnp.where(inside, jnp.minimum(g.capacities, own), 0)
         return g._with(capacities=jnp.where(between, g.capacities, lowered))
 
     return f._map_summands(cap)
 
 
-def widest_cut(f: SetFunction, head: Array, tier: Array | None, active: Any) -> Array:
-    """The greatest capacity that the face `head` fills, other than between tiers."""
+def widest_cut(f: SetFunction, head: Array, chain: Array | None, active: Any) -> Array:
+    """The greatest capacity that the face `head` fills, other than those that `chain` does."""
     widest = []
     for factor, g in parts(f, EdgeSum):
         filled = _crossing(g, head, active)
-        if tier is not None:
-            filled &= _crossing(g, tier, active, True)
+        if chain is not None:
+            filled &= _crossing(g, chain, active, True)
         widest.append(factor * jnp.where(filled, g.capacities, 0).max(initial=0))
     return jnp.stack(widest).max()
 

@@ -5,15 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.checks import Values, as_constants
-from .._functions.base import SetFunction, in_built_in_terms
-from .._functions.structures import Laminar, is_one
-from .._projection.api import check_elements, with_hints
-from .._xla.control import nan_where
-from .decompose import decompose_rows, raise_if_refused
-from .sample_nested import sample_nested
-from .sample_swaps import can_swap, sample_by_swaps
-from .sample_trees import can_fit_trees, sample_trees
+from ..._core.checks import Values, as_constants
+from ..._functions.base import SetFunction, in_built_in_terms
+from ..._functions.structures import Laminar, is_one
+from ..._projection.api import check_elements, with_hints
+from ..._xla.control import nan_where
+from ..decompose import decompose_rows, raise_if_refused
+from .nested import sample_nested
+from .swaps import can_swap, sample_by_swaps
+from .trees import can_fit_trees, sample_trees
 
 
 def sample(key: Array, x: Values, f: SetFunction) -> Array:

@@ -16,11 +16,12 @@ from ..._xla.sorting import argsort
 
 
 class Problem(NamedTuple):
-    """The Euclidean projection of `theta` onto the face given by `tier`."""
+    """The Euclidean projection of `theta` onto the face given by `chain`."""
 
     theta: Array
     f: SetFunction
-    tier: Array  # (n,) a chain known in advance, labelled like `Face.head`.
+    # (n,) the sets known to be tight in advance, labelled like `Face.head`.
+    chain: Array
     scale: Array  # The polytope's size.
     tolerance: Array  # Absolute.
     budget: Array  # The steps allowed.
@@ -108,7 +109,7 @@ class Found(NamedTuple):
     converged: Array
     state: Any
     rounding: Any = None  # A bound on what rounding adds to that.
-    grain: Any = None  # The finest detail of f that was seen. See `Problem.finest`.
+    finest: Any = None  # The finest detail of f that was seen. See `Problem.finest`.
     tolerance: Any = None  # If it was not the problem's.
     labels: Array | None = None  # (n,) an element of each block, if that needs no sort.
     level: Level | None = None  # By element.
@@ -116,7 +117,7 @@ class Found(NamedTuple):
     @staticmethod
     def blank(problem: Problem, state: Any) -> "Found":
         """No answer yet."""
-        zeros, face = jnp.zeros_like(problem.theta), Face(problem.tier, problem.tier)
+        zeros, face = jnp.zeros_like(problem.theta), Face(problem.chain, problem.chain)
         zero, level = zeros[0], Level(zeros, zeros)
         unsolved = (zero, jnp.int32(0), jnp.array(False), state)
         return Found(zeros, face, *unsolved, zero, zero, zero, level=level)
@@ -124,37 +125,37 @@ class Found(NamedTuple):
     def completed(self, problem: Problem) -> "Found":
         """With the problem's own values for what the solver has left out."""
         usual = (rounding(problem.scale), problem.scale, problem.tolerance)
-        given = (self.rounding, self.grain, self.tolerance)
+        given = (self.rounding, self.finest, self.tolerance)
         a, b, c = (u if g is None else g for u, g in zip(usual, given, strict=True))
-        return self._replace(rounding=a, grain=b, tolerance=c)
+        return self._replace(rounding=a, finest=b, tolerance=c)
 
 
-def opens(head: Array) -> Array:
+def block_starts(head: Array) -> Array:
     """The positions at which the blocks labelled by `head` begin."""
     return jnp.zeros(len(head), bool).at[head].set(True)
 
 
 def centred(problem: Problem, reach: Array, span: float) -> Problem:
-    """Cuts θ at gaps that no block can span, and moves each tier to 0.
+    """Cuts θ at gaps that no block can span, and moves each stretch to 0.
 
     Otherwise x would be lost in the rounding of θ − x when θ is large. It takes a sort,
     so it is done only if θ spans more than `span` times the polytope's `reach`.
     """
-    theta, tier = problem.theta, problem.tier
+    theta, chain = problem.theta, problem.chain
 
     def cut(both: tuple[Array, Array]) -> tuple[Array, Array]:
-        theta, tier = both
-        order = argsort(tier, theta)
+        theta, chain = both
+        order = argsort(chain, theta)
         ordered = take(theta, order)
-        starts = changes(take(tier, order)) | (jnp.roll(ordered, 1) - ordered > reach)
-        tier = unsort(first_positions(starts), order)
+        starts = changes(take(chain, order)) | (jnp.roll(ordered, 1) - ordered > reach)
+        chain = unsort(first_positions(starts), order)
         return theta - jnp.clip(
-            0, least_by(theta, tier), greatest_by(theta, tier)
-        ), tier
+            0, least_by(theta, chain), greatest_by(theta, chain)
+        ), chain
 
     # Taking off the element nearest to 0 is exact where it matters: far from 0.
     low, high = -problem.largest(-theta, -jnp.inf), problem.largest(theta, -jnp.inf)
     wide = high - low > span * reach
     theta -= jnp.where(wide | (low > high), 0, jnp.clip(0, low, high))
-    theta, tier = when(wide, cut, (theta, tier))
-    return problem._replace(theta=theta, tier=tier)
+    theta, chain = when(wide, cut, (theta, chain))
+    return problem._replace(theta=theta, chain=chain)

@@ -1,0 +1,1 @@
+"""What the solvers of Euclidean projections onto faces share."""

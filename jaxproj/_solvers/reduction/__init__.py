@@ -1,1 +1,0 @@
-"""Reduces every mirror map, weight and mask to Euclidean projections onto faces."""
