@@ -14,7 +14,7 @@ from tests import reference, zoo
 
 
 def check(route):
-    family, solver = zoo.ROUTES.get(route, zoo.ROUTES["pav"])
+    family, solver = zoo.ROUTES.get(route, zoo.ROUTES["top_k"])
     n = 66 if route == "long" else zoo.N  # Long rows are tiled, and solved one by one.
     y = np.random.default_rng(0).normal(size=(16, n)).astype("float32")
     parameters = jnp.asarray(family.parameters)

@@ -147,10 +147,10 @@ def test_a_second_program_finds_its_code_in_the_persistent_cache(tmp_path):
 @pytest.mark.parametrize(
     "routes",
     [
-        "threshold pav groups shifted operators",
+        "threshold top_k pav groups shifted operators",
         "flow frank_wolfe",
         "long",
-        pytest.param("nested priors", marks=pytest.mark.slow),
+        pytest.param("nested priors forests", marks=pytest.mark.slow),
     ],
 )
 def test_a_sharded_batch_stays_on_its_devices(routes):

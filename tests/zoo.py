@@ -239,12 +239,14 @@ DIRECT = (
 # One function for each route through the solvers.
 ROUTES = {
     "threshold": (FAMILIES["simplex"], None),
-    "pav": (FAMILIES["top_k"], None),
+    "top_k": (FAMILIES["top_k"], None),
+    "pav": (FAMILIES["permutahedron"], None),
     "groups": (FAMILIES["partition"], None),
     "nested": (FAMILIES["nested"], None),
     "shifted": (FAMILIES["shifted"], None),
     "flow": (FAMILIES["sum"], None),
     "priors": (FAMILIES["priors"], None),
+    "forests": (FAMILIES["forests"], None),
     "frank_wolfe": (FAMILIES["coverage"], jp.AdaptiveAFW()),
 }
 

@@ -125,8 +125,8 @@ class ConcaveOverModular(ConcaveSum):
             return unsort(self._gains(rows, axis=0)[0].sum(axis=1), indices)
         position = self._positions(order)
         turns = take(jnp.pad(position, (0, 1), constant_values=self.n), self.members)
-        order = jax.vmap(argsort)(turns)
-        turns, weights = (jax.vmap(take)(a, order) for a in (turns, self.weights))
+        by_turn = jax.vmap(argsort)(turns)
+        turns, weights = (jax.vmap(take)(a, by_turn) for a in (turns, self.weights))
         return take(sum_by(self._gains(weights)[0], turns, self.n + 1), position)
 
     def _gains(self, weights: Array, axis: int = 1) -> tuple[Array, Array]:

@@ -8,7 +8,6 @@ import numpy as np
 
 from .._core.mirrors import Mirror
 from .._functions.base import SetFunction
-from .._functions.cardinality import Simplex
 from .base import Outcome, Row, Solver
 from .frank_wolfe.adaptive import AdaptiveAFW
 
@@ -27,7 +26,7 @@ class InPlaceOfAFW(Solver):
     def _initial_state(self, f: SetFunction, mirror: Mirror, dtype: np.dtype) -> Any:
         self.solver._initial_state(f, mirror, dtype)  # This raises if it cannot take f.
         former = AdaptiveAFW()._initial_state
-        layout = jax.eval_shape(lambda: former(Simplex(2), mirror, dtype))
+        layout = jax.eval_shape(lambda: former(SetFunction()._with(n=2), mirror, dtype))
         return jax.tree.map(lambda _: None, layout)
 
     def _solve(self, row: Row, state: Any) -> Outcome:

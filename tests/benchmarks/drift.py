@@ -26,11 +26,11 @@ SIZES = (40, 28, 400, 1000, 24)
 
 
 def complete_trees(nodes, rng):
-    return jp.Forests(np.transpose(np.triu_indices(nodes, 1)))
+    return Hidden(jp.Forests(np.transpose(np.triu_indices(nodes, 1))))
 
 
 def grid_trees(side, rng):
-    return jp.Forests(grid(side))
+    return Hidden(jp.Forests(grid(side)))
 
 
 def facilities(n, rng):
@@ -42,7 +42,7 @@ def facilities(n, rng):
 
 def square_roots(n, rng):
     weights = rng.random((n, 50)) * (rng.random((n, 50)) < 0.1)
-    return jp.ConcaveOverModular(weights, jnp.sqrt)
+    return Hidden(jp.ConcaveOverModular(weights, jnp.sqrt))
 
 
 def hidden_cut(side, rng):

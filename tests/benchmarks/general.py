@@ -127,32 +127,6 @@ def hidden():
             row(name, scale, ours, verdict(theirs / ours, 1), int(solution.steps))
 
 
-def plain_afw(y, f, answer):
-    """AFW's time, error and steps under the loosest rule that reaches an error of 1e-6."""
-    for gap in 10.0 ** np.arange(-5, -13, -1):
-        solver = jp.AFW(gap_tol=gap, tol=1e-15, max_steps=30_000)
-        run = jax.jit(partial(jp.solve, solver=solver)).lower(y, f).compile()
-        spent, result = seconds(partial(run, y, f))
-        reached = float(abs(result.x - answer).max())
-        if reached <= 1e-6 or result.status != jp.Status.OK:
-            break
-    return 1e3 * spent, reached, result.steps
-
-
-def trees():
-    header("Spanning trees", "graph", "scale", "ms", "AFW", "AFW's error", "steps")
-    for nodes in (20, 50):
-        f = jp.Forests(np.transpose(np.triu_indices(nodes, 1)))
-        for scale in SCALES:
-            y = jnp.asarray(scale * noise(f.n))
-            exact = solve(y, f)
-            error_in_float32(y, f, exact.x)
-            slow, reached, steps = plain_afw(y, f, exact.x)
-            (ours,) = race(partial(project, y, f))
-            ratio, counts = verdict(slow / ours, 20), f"{exact.steps} / {steps}"
-            row(f"K{nodes}", scale, ours, ratio, f"{reached:.0e}", counts)
-
-
 def layer():
     import torch
     from cvxpylayers.torch import CvxpyLayer
@@ -314,4 +288,4 @@ def online():
 
 
 if __name__ == "__main__":
-    run_sections(terms, hidden, trees, layer, photo, growth, batch, online)
+    run_sections(terms, hidden, layer, photo, growth, batch, online)

@@ -1,6 +1,6 @@
 """Limits on groups, sums of families, richer grids and the Lovász losses, against peers.
 
-Run all sections, or name some: `python tests/benchmarks/limits.py nested sums`.
+python -m tests.benchmarks.limits [section ...]
 """
 
 import cvxpy as cp
@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from timing import (
+
+import jaxproj as jp
+from tests.benchmarks.timing import (
     both_ways,
     forward,
     header,
@@ -19,8 +21,6 @@ from timing import (
     run_sections,
     verdict,
 )
-
-import jaxproj as jp
 
 
 def portfolio(n):

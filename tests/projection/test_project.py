@@ -44,7 +44,7 @@ def runner(route, mirror):
         for dtype in ("float32", "float64")
     ]
     + [(route, "KL", "float32") for route in zoo.ROUTES]
-    + [("pav", "Logistic", "float32"), ("pav", "Logistic", "float64")],
+    + [("top_k", "Logistic", "float32"), ("top_k", "Logistic", "float64")],
 )
 def test_hostile_rows_get_their_limits_and_leave_the_others_alone(route, mirror, dtype):
     y, where = RNG.normal(size=(ROWS, N)).astype(dtype), np.ones((ROWS, N), bool)

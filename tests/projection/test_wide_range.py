@@ -1,6 +1,6 @@
 """What `Status.OK` promises, for y and parameters across many decades.
 
-Set WIDE_EXAMPLES to draw more of them.
+Set WIDE_EXAMPLES to draw more of them. That also runs the accelerator's kernels in float64.
 """
 
 import functools
@@ -45,6 +45,15 @@ SIGNS = np.array([1, -1, -1, 1, -1, 1])
 def wide(test):
     many = settings(max_examples=int(os.environ.get("WIDE_EXAMPLES", 40)))
     return many(given(seed=st.integers(0, 2**32))(test))
+
+
+def on_both_platforms(test):
+    """In both dtypes, and on the kernels of both platforms."""
+    cases = [("float32", "cpu"), ("float64", "cpu"), ("float32", "accelerator")]
+    cases += [("float64", "accelerator")] * ("WIDE_EXAMPLES" in os.environ)
+    return pytest.mark.parametrize(["dtype", "platform"], cases, indirect=["platform"])(
+        test
+    )
 
 
 def cut(edges, capacities, s, directed=False):
@@ -175,20 +184,20 @@ def check(y, answer, dtype, x, status, gap):
     assert exact.error(x, answer) <= gap + 32 * np.finfo(dtype).eps * size
 
 
-@pytest.mark.parametrize("dtype", ACCURACY)
+@on_both_platforms
 @pytest.mark.parametrize("name", FAMILIES)
 @wide
-def test_the_default_solver_ends_ok_and_exact(name, dtype, seed):
+def test_the_default_solver_ends_ok_and_exact(name, dtype, platform, seed):
     y, p, table, _ = draw(seed, name, dtype)
     check(y, exact.project(y, table), dtype, *solver_of(name, None)(y, p))
 
 
-@pytest.mark.parametrize("dtype", ACCURACY)
+@on_both_platforms
 @pytest.mark.parametrize(
-    "name", ["cut and coverage", "path", "top-k", "cardinality", "bounds"]
+    "name", ["cut and coverage", "path", "top-k", "cardinality", "bounds", "forests"]
 )
 @wide
-def test_weights_may_span_twelve_decades(name, dtype, seed):
+def test_weights_may_span_twelve_decades(name, dtype, platform, seed):
     y, p, table, rng = draw(seed, name, dtype)
     weights = (10 ** (rng.choice([0.3, 2, 6]) * rng.uniform(-1, 1, N))).astype(dtype)
     check(
@@ -199,11 +208,11 @@ def test_weights_may_span_twelve_decades(name, dtype, seed):
     )
 
 
-@pytest.mark.parametrize("dtype", ACCURACY)
+@on_both_platforms
 @pytest.mark.parametrize("route", ["hidden", "frank_wolfe"])
 @wide
 def test_through_greedy_alone_an_answer_is_exact_or_says_that_it_is_not(
-    route, dtype, seed
+    route, dtype, platform, seed
 ):
     y, p, table, _ = draw(seed, "cut", dtype, hard=route != "hidden")
     x, status, gap = solver_of("cut", route)(y, p)
@@ -226,7 +235,7 @@ def under_map(name, y, p):
     ("mirror", "dtype"), [("KL", "float32"), ("Logistic", "float64")]
 )
 @wide
-def test_other_maps_take_large_capacities_too(mirror, dtype, seed):
+def test_other_maps_take_large_capacities_too(mirror, dtype, platform, seed):
     rng = np.random.default_rng(seed)
     p = np.where(
         rng.random(9) < 0.3, 10 ** rng.uniform(2, 9, 9), 10 ** rng.uniform(-3, -1, 9)

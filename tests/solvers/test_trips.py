@@ -5,6 +5,8 @@ import functools
 import jax
 import numpy as np
 import pytest
+from scipy.spatial.distance import pdist
+from sklearn.datasets import load_digits
 
 import jaxproj as jp
 from jaxproj._xla import batching
@@ -69,3 +71,24 @@ def test_a_long_path_takes_few_trips_however_hard_it_is_smoothed(trips, mirror, 
 
     counts = [trips(project, capacity) for capacity in (0.01, 1, 100)]
     assert 0 < max(counts) <= most, counts
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mirror", [jp.Euclidean(), jp.KL(), jp.Tsallis(1.5)], ids=repr)
+def test_the_trees_of_64_nodes_take_at_most_2000_trips(trips, mirror):
+    pairs = np.triu_indices(64, 1)
+    f, images = jp.Forests(np.transpose(pairs)), load_digits().data[:64] / 16
+    project = functools.partial(jp.project, f=f, mirror=mirror, dual=True)
+    counts = [trips(project, np.float32(-pdist(images) / t)) for t in (10, 1, 0.3, 0.1)]
+    assert 0 < max(counts) <= 2000, counts
+
+
+@pytest.mark.slow
+def test_limits_of_two_depths_take_at_most_60_trips(trips):
+    n, rng = 1000, np.random.default_rng(0)
+    industries = rng.permutation(n) // 10
+    groups = [(industries, 0.005, 0.02), (industries % 10, 0.09, 0.11)]
+    project = functools.partial(jp.project, f=jp.NestedLimits(0, 5 / n, groups=groups))
+    y = rng.normal(size=(8, n)).astype("float32")
+    counts = [trips(project, scale * y) for scale in (1 / n, 10 / n, 1.0)]
+    assert 0 < max(counts) <= 60, counts
