@@ -13,6 +13,8 @@ nav:
   - Solvers: solvers.md
   - Writing your own: extending.md
   - Coming from other libraries: migrating.md
+  - Upgrading: upgrading.md
+  - Glossary: glossary.md
   - API: api.md
   - Benchmarks: benchmarks.md
   - Warm starts: warm_starts.md

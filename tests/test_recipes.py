@@ -74,3 +74,12 @@ def test_the_priced_budget_is_cvxpys():
     limits = [x >= -0.5, x <= 1, prices @ x == 20]
     solve(cp.sum_squares(x - y), limits)
     assert_allclose(recipe("within_budget")(y, -0.5, 1, prices, 20), x.value, atol=1e-4)
+
+
+def test_the_manuals_terminal_edges_take_unsigned_images():
+    page = PAGE.with_name("migrating.md").read_text()
+    (code,) = re.findall(r"`f = (cut \+ .*?)`", page)
+    source = np.uint8([[250, 240], [10, 0]])
+    scope = {"jp": jp, "cut": jp.Cut.grid((2, 2), 5.0), "source": source}
+    f = eval(code, scope | {"sink": 255 - source})
+    assert jp.minimize_submodular(f).maximal.tolist() == [True, True, False, False]
