@@ -188,6 +188,8 @@ def _across_flats(
     level = jax.tree.map(pool.blocks.spread, search.level)
     away = abs(level.below(pool.scores) - pool.offset_of(wanted))
     away = -pool.blocks.max(jnp.where(able, -away, -jnp.inf), -jnp.inf)
+    # A long leap rounds by more than a step is wide, so it stops short and leaps again.
+    away *= 1 - noise(jnp.ones_like(away))
     flat = abs(trial.surplus) >= trial.slope * search.room
     leaps = flat & (away > 0) & (away < search.room)
     return search._replace(

@@ -63,8 +63,8 @@ def _serially(*arrays: Array) -> tuple[Array, Array]:
         return i + 1, jnp.clip(extra, least, most), poke(sides, i, side)
 
     with jax.enable_x64(True):
-        start = (jnp.int32(0), jnp.float64(0), jnp.zeros(len(costs), jnp.int8))
-        sides = while_loop(lambda carry: carry[0] < len(costs), step, start)[2]
+        start = (jnp.int32(0), jnp.float64(0), jnp.zeros(costs.size, jnp.int8))
+        sides = while_loop(lambda carry: carry[0] < costs.size, step, start)[2]
     return sides.reshape(arrays[0].shape) < 0, sides.reshape(arrays[0].shape) > 0
 
 

@@ -157,7 +157,6 @@ LINKS = {
             "keep_params_nonnegative",
             "normalize",
             "normalize_by_update_norm",
-            "reduce_on_plateau",
             "scale_by_adadelta",
             "scale_by_adam",
             "scale_by_adamax",
@@ -191,6 +190,7 @@ LINKS = {
         ],
         (0.7,),
     ),
+    "reduce_on_plateau": (0.5, 200),
     "add_decayed_weights": (1e-4,),
     "scale_by_stddev": (0.9, 0.1),
     "apply_every": (3,),
@@ -286,7 +286,8 @@ def chained(name, order):
         "trace": optax.trace(0.8),
         "rms": optax.scale_by_rms(),
     }
-    last = optax.scale_by_learning_rate(rate(0.05))
+    # Adagrad's steps shrink by themselves.
+    last = optax.scale_by_learning_rate(rate(0.2 if name == "scale_by_rss" else 0.05))
     return optax.chain(*(links[k] for k in order.split()), last)
 
 

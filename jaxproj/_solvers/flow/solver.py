@@ -171,7 +171,7 @@ def _iterate(problem: Problem, state: Flows) -> Found:
 
     face = Face(end.order, end.relaxed.head)
     # Until the face is proved, it may cut an edge that is infinite.
-    masses = jnp.where(end.done, problem.f._masses(face), end.relaxed.x)
+    masses = jnp.where(end.done, problem.f._masses(face).astype(dtype), end.relaxed.x)
     pooled = tools.pool(theta, masses, face, problem.weights)
     x = problem.answer(end.point, pooled, end.done)
     apart = jnp.where(end.done, abs(pooled - end.point), 0)

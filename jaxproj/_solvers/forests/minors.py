@@ -105,4 +105,6 @@ class Minors(NamedTuple):
         # Rounding up at scattered edges keeps equal amounts from all erring one way.
         dither = (iota(len(x)) * 40503 % 2**16).astype(x.dtype) / 2**16
         amounts = units.astype(integer) + jnp.floor(extra + dither).astype(integer)
-        return jnp.where(x < 1, amounts.clip(0, unit), amounts)
+        # A full edge would take more. Left out of the first set, it would part edges that
+        # share their level with that set, though they hold too little to show it.
+        return jnp.where(x < 1, amounts.clip(0, unit), amounts + 1)
