@@ -52,12 +52,12 @@ def test_folders_share_exactly_the_private_names_of_the_protocol():
     # A member belongs to the lowest folder that defines it. Others only override it.
     order = ["_core", "_functions", "_solvers"]
     home = {k: min(v, key=[*order, *v].index) for k, v in homes.items()}
-    shared = {
-        node.attr
-        for path, node in nodes(ast.Attribute)
-        if re.match("_[a-z]", node.attr)
-        and home.get(node.attr) not in (None, path.parts[0])
-    }
+    shared = set()
+    for path, node in nodes(ast.Attribute):
+        folder, name = path.parts[0], node.attr
+        own = ast.unparse(node.value) == "self" and folder in homes.get(name, ())
+        if re.match("_[a-z]", name) and home.get(name, folder) != folder and not own:
+            shared.add(name)
     assert shared == set(re.findall(r"`(_\w+)`", section("The protocol")))
 
 

@@ -57,6 +57,7 @@ def run_script(monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 def test_an_example_runs_and_saves_a_picture(script, run_script, tmp_path):
     printed = run_script(script, "--small", "--output", str(tmp_path))
@@ -64,7 +65,14 @@ def test_an_example_runs_and_saves_a_picture(script, run_script, tmp_path):
     assert list(tmp_path.glob("*.png"))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(p, marks=[pytest.mark.slow] * (p.stem in ("recipes", "iterating")))
+        for p in PAGES
+    ],
+    ids=lambda path: path.stem,
+)
 def test_the_code_on_a_page_runs_and_prints_what_it_says(page, without_x64, capsys):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     exec(compile(code, str(page), "exec"), {"__name__": __name__})

@@ -13,6 +13,8 @@ import pytest
 import jaxproj as jp
 from tests import zoo
 
+pytestmark = pytest.mark.slow
+
 N, KEY = zoo.N, jax.random.key(0)
 
 

@@ -11,6 +11,7 @@ from jaxproj.nnx import Projection
 from tests import zoo
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", zoo.FAMILIES)
 def test_the_function_starts_as_given_and_stays_valid_for_any_parameters(name):
     f = zoo.FAMILIES[name].f
@@ -26,6 +27,7 @@ def test_the_function_starts_as_given_and_stays_valid_for_any_parameters(name):
         assert layer.f._is_valid()
 
 
+@pytest.mark.slow
 def test_the_layer_learns_its_capacities():
     edges, y = [(0, 1), (1, 2)], 3 * jax.random.normal(jax.random.key(0), (16, 3))
     target = jp.project(y, jp.Cut(3, edges, [0.2, 1.5]))
@@ -62,6 +64,7 @@ def test_a_masked_score_leaves_the_strengths_gradient_finite(without_x64):
     assert_allclose(gradient["log_strength"][...], -0.2, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("capacity", [1e9, np.inf])
 def test_a_huge_capacity_does_not_disturb_the_others(capacity, without_x64):
     layer = Projection(jp.Cut(3, [(0, 1), (1, 2)], [capacity, 0.5]))

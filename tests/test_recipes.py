@@ -26,6 +26,7 @@ def recipe(name):
     return scope[name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "graph",
     [

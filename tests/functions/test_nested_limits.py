@@ -95,6 +95,7 @@ def test_an_error_names_the_groups_and_the_cause(arguments, message):
         jp.NestedLimits(**{"lower": 0, "upper": 0.4} | arguments)
 
 
+@pytest.mark.slow
 def test_traced_caps_that_cannot_reach_the_total_make_the_row_infeasible():
     def solve(cap):
         f = jp.NestedLimits(0, 0.1, groups=[(np.arange(20) // 2, None, cap)])

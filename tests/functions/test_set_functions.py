@@ -14,6 +14,7 @@ from tests import reference, zoo
 RNG = np.random.default_rng(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", zoo.FAMILIES)
 def test_values_marginals_and_greedy_follow_the_definition(name):
     f, table = zoo.FAMILIES[name].f, zoo.FAMILIES[name].table()
@@ -115,6 +116,7 @@ def test_forests_take_loops_and_sparse_node_numbers():
     assert_array_equal(f.marginals([0, 1, 2]), [0, 1, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "f",
     [
@@ -164,6 +166,7 @@ class Registered(jp.SetFunction):
         return jnp.zeros(3).at[order[0]].set(self.scale)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Plain, Registered])
 def test_a_users_subclass_is_a_pytree_that_projects(kind):
     project = jax.vmap(lambda f: jp.project(jnp.array([4.8, 4.6, 2.7]), f))

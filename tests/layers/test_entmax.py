@@ -44,6 +44,7 @@ def values_and_slopes():
         return here.astype(float), ((there - here) / step).astype(float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "atol"), [("float32", 2e-5), ("float64", 1e-10)])
 def test_values_and_the_slope_in_alpha_hold_from_softmax_on(
     values_and_slopes, dtype, atol
@@ -61,6 +62,7 @@ def test_a_python_number_gives_the_same_values(values_and_slopes, index):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "atol"), [("float32", 2e-4), ("float64", 1e-8)])
 @given(seed=st.integers(0, 2**32))
 def test_scores_may_span_many_decades(dtype, atol, seed):
@@ -80,6 +82,7 @@ def test_each_head_learns_its_own_alpha(values_and_slopes):
     assert_allclose(gradient.ravel(), 8 * values_and_slopes[1][3:6] @ g)
 
 
+@pytest.mark.slow
 def test_the_loss_is_the_entmax_loss_and_alpha_gets_its_gradient(values_and_slopes):
     target = np.eye(6)[1]
 
@@ -98,6 +101,7 @@ def test_the_loss_is_the_entmax_loss_and_alpha_gets_its_gradient(values_and_slop
     assert_allclose(jax.value_and_grad(loss, (0, 1))(Y, 1.0)[0], cross_entropy)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["top_k", "permutahedron", "coverage"])
 def test_tsallis_serves_any_set_function(name):
     family, y = zoo.FAMILIES[name], zoo.points()

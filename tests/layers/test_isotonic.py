@@ -42,6 +42,7 @@ def test_one_bound_is_enough_and_crossed_bounds_are_refused():
     assert np.isnan(jax.jit(jp.isotonic_regression)(y, lower=1, upper=0)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(
     "weighted", [False, pytest.param(True, marks=pytest.mark.slow)]

@@ -16,6 +16,7 @@ INF, RNG = np.inf, np.random.default_rng(0)
 P = functools.partial
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(
     ("operator", "values", "expected"),
@@ -54,6 +55,7 @@ def test_known_values_have_finite_gradients(operator, values, expected, dtype):
     assert np.isfinite(pull_back(RNG.normal(size=x.shape).astype(dtype))[0]).all()
 
 
+@pytest.mark.slow
 def test_a_tiny_strength_on_a_long_float32_row_gives_exact_ranks(platform):
     order = RNG.permutation(3000)
     values = np.linspace(0, 1, 3000, dtype="float32")[order]
@@ -93,6 +95,7 @@ OPERATORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPERATORS)
 def test_masked_values_and_gradients_match_the_definition(name, platform):
     values, where = RNG.normal(size=(6, 9)) * 2, RNG.random((6, 9)) < 0.75
@@ -126,6 +129,7 @@ def test_masked_values_and_gradients_match_the_definition(name, platform):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("operator", "hard"),
     [
@@ -153,6 +157,7 @@ def test_a_strength_that_is_not_positive_is_refused_or_nan(operator, strength):
     assert np.isnan(traced(float(strength))).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "operator", [jp.soft_rank, jp.soft_sort, jp.sparsemax, jp.isotonic_regression]
 )
@@ -174,6 +179,7 @@ def test_hard_quantiles_are_numpys():
         jp.soft_quantile(values, 1.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("increasing", [True, False])
 def test_weighted_isotonic_regression_is_scipys(increasing, platform):
     z = RNG.uniform(0.1, 3, (2, 40))
@@ -199,6 +205,7 @@ def test_weighted_isotonic_regression_is_scipys(increasing, platform):
     )
 
 
+@pytest.mark.slow
 def test_the_kl_fenchel_young_loss_on_the_simplex_is_cross_entropy():
     scores, target = jnp.array([[1.0, -INF, 0.3], [900, 0, -900]]), jnp.eye(3)[::2]
     loss = P(jp.fenchel_young_loss, target=target, f=jp.Simplex(3), mirror=jp.KL())
@@ -210,6 +217,7 @@ def test_the_kl_fenchel_young_loss_on_the_simplex_is_cross_entropy():
     )
 
 
+@pytest.mark.slow
 def test_the_fenchel_young_gradient_is_the_projection_less_the_target():
     family, scores = zoo.FAMILIES["coverage"], zoo.points()[4]
     target, x = family.f.greedy(-scores), reference.project(scores, family.table())
@@ -220,6 +228,7 @@ def test_the_fenchel_young_gradient_is_the_projection_less_the_target():
     )
 
 
+@pytest.mark.slow
 def test_the_hard_spearman_loss_is_scipys_and_constant_scores_can_learn():
     scores, target = RNG.normal(size=30), RNG.integers(0, 5, 30)
     loss = jp.spearman_loss(scores, target, regularization_strength=1e-6)
@@ -227,6 +236,7 @@ def test_the_hard_spearman_loss_is_scipys_and_constant_scores_can_learn():
     assert jax.grad(jp.spearman_loss)(jnp.zeros(30), target) @ target < 0
 
 
+@pytest.mark.slow
 def test_the_lovasz_extension_of_a_cut_is_total_variation_and_its_prox_is_optimal():
     family, y = zoo.FAMILIES["cut"], zoo.points()
     variation = abs(np.diff(y[:, zoo.EDGES])[..., 0]) @ family.parameters

@@ -36,6 +36,7 @@ MASKABLE |= {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "expected"),
     [
@@ -88,6 +89,7 @@ def test_a_large_capacity_does_not_certify_the_wrong_set(without_x64):
     assert result.minimal.tolist() == [True, True, False] and result.value == -2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", INVARIANT)
 def test_a_common_offset_costs_no_digits(name, without_x64):
     y = np.array([0, 1, 3, 2])
@@ -96,6 +98,7 @@ def test_a_common_offset_costs_no_digits(name, without_x64):
         assert_allclose(INVARIANT[name](moved), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MASKABLE)
 def test_a_mask_may_be_of_integers(name, without_x64):
     y, where = np.float32([0.5, 0.2, 7, 0.9]), np.array([1, 1, 0, 1])
@@ -106,6 +109,7 @@ def test_a_mask_may_be_of_integers(name, without_x64):
         MASKABLE[name](y, where=np.arange(4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("mirror", [jp.KL(), jp.Euclidean(), jp.Tsallis(1.5)])
 def test_masked_logits_give_a_loss_its_true_gradient(mirror, dtype):
@@ -129,6 +133,7 @@ def test_masked_logits_give_a_loss_its_true_gradient(mirror, dtype):
     assert 0 < values[0] < 2 and values[3] == INF
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "operator", [P(jp.soft_top_k_mask, k=2), P(jp.soft_rank, regularization="kl")]
 )
@@ -151,6 +156,7 @@ def test_class_labels_are_refused_as_a_target(labels):
         jp.fenchel_young_loss(5 * np.eye(3), labels, jp.Simplex(3))
 
 
+@pytest.mark.slow
 def test_a_target_with_the_wrong_sum_is_refused_and_one_of_zeros_is_ignored():
     scores, target = zoo.points(n=3)[3:6], np.array([[1.0, 1, 0], [0, 0, 0], [0, 1, 0]])
     loss = P(jp.fenchel_young_loss, f=jp.Simplex(3), mirror=jp.KL())

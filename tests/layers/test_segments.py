@@ -25,6 +25,7 @@ OPERATORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPERATORS)
 def test_each_segment_is_solved_by_itself(name):
     operator, mirror, vertex = OPERATORS[name]

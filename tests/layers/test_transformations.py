@@ -29,6 +29,7 @@ OPERATORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPERATORS)
 def test_forward_mode_and_hessians_match_differences(name):
     def loss(y):
@@ -51,6 +52,7 @@ def test_forward_mode_and_hessians_match_differences(name):
     assert jax.eval_shape(jax.hessian(loss), Y).shape == (4, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sparsemax", "soft_rank", "soft_sort", "prox_lovasz"])
 def test_a_symbolic_batch_exports(name):
     operator = jax.jit(jp.soft_rank if name == "soft_rank" else OPERATORS[name])
@@ -61,6 +63,7 @@ def test_a_symbolic_batch_exports(name):
         assert_allclose(exported.call(y[:rows]), expected[:rows], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_other_operators_export_with_a_symbolic_batch():
     spec = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 4"), "float64")
     for name in (
@@ -84,6 +87,7 @@ def test_checkify_takes_a_batch(name):
     assert_allclose(x.sum(axis=1), 1 if name == "sparsemax" else 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["sparsemax", "entmax", "top_k", "soft_sort", "fenchel_young"]
 )

@@ -13,6 +13,7 @@ pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
 RNG = np.random.default_rng(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "mirror", "lazy"),
     [("cut", "Euclidean", False), ("top_k", "KL", False), ("top_k", "Euclidean", True)],
@@ -39,6 +40,7 @@ def test_a_run_matches_a_loop_of_brute_force_projections(name, mirror, lazy):
     assert_allclose(state.x, points[-1], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_regret_with_the_default_step_stays_under_the_bound():
     rounds, n = 2000, 10
     losses = RNG.random((5, rounds, n)) + np.linspace(0, 0.2, n)
@@ -62,6 +64,7 @@ def test_regret_with_the_default_step_stays_under_the_bound():
     ).all()
 
 
+@pytest.mark.slow
 def test_a_loss_function_is_measured_against_its_best_fixed_point():
     targets, family = jnp.array(RNG.normal(size=(200, zoo.N))), zoo.FAMILIES["top_k"]
     run = online.mirror_descent(
@@ -74,6 +77,7 @@ def test_a_loss_function_is_measured_against_its_best_fixed_point():
     assert run.regret < 0.5 * 200
 
 
+@pytest.mark.slow
 def test_perturbed_leaders_play_vertices_and_learn():
     losses = RNG.random((3000, 5)) + np.linspace(0, 0.5, 5)
     run = online.frank_wolfe(losses, jp.Permutahedron(5), jax.random.key(0))
@@ -81,6 +85,7 @@ def test_perturbed_leaders_play_vertices_and_learn():
     assert 0 < run.regret < 0.1 * (losses.sum(0) @ np.array([-2, -1, 0, 1, 2]))
 
 
+@pytest.mark.slow
 def test_a_failed_round_is_visible(without_x64):
     run = online.mirror_descent([[1, 0], [np.nan, 0], [1, 0]], jp.Simplex(2), 0.1)
     assert run.status.tolist() == [0, jp.Status.INVALID_INPUT, 0] and np.isnan(
@@ -101,6 +106,7 @@ def test_a_common_offset_changes_neither_points_nor_regret(offset, without_x64):
     assert_allclose(online.step(online.init(f), losses[0], f, 0.5).x, [0.25, 0.75])
 
 
+@pytest.mark.slow
 def test_an_infinite_loss_rules_its_element_out():
     losses, f = np.array([[np.inf, 1, 0]] * 40), jp.Simplex(3)
     for run in (
@@ -111,6 +117,7 @@ def test_an_infinite_loss_rules_its_element_out():
         assert_allclose(run.final, [0, 0, 1])
 
 
+@pytest.mark.slow
 def test_a_capacity_that_never_binds_may_be_of_any_size(without_x64):
     for capacity in (10, 1e9, np.inf):
         f = jp.Cut(3, [(0, 1), (1, 2)], [capacity, 0.5])

@@ -53,6 +53,7 @@ def test_extra_arguments_and_none_updates_pass_as_in_optax(build):
     assert_allclose(updates["bias"], -0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "f", [{"mix": CUT, "bias": None}, {"mix": CUT, "bias": jp.Simplex(2)}]
 )
@@ -69,6 +70,7 @@ def test_tree_map_params_finds_the_copies_of_the_parameters(f, build):
     assert optax.tree.get(named, "mu", names) == names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUILDERS)
 def test_a_state_restored_without_a_target_resumes(name, tmp_path):
     optimiser = BUILDERS[name]({"mix": POLYTOPES[name], "bias": None})
@@ -97,6 +99,7 @@ class Model(nnx.Module):
         return (misfit**2).sum() + self.offset[...] @ np.float32([1, 2, 3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUILDERS)
 def test_a_flax_model_trains_and_resumes_to_the_same_result(name, tmp_path):
     tx = optax.MultiSteps(
@@ -127,6 +130,7 @@ def test_a_flax_model_trains_and_resumes_to_the_same_result(name, tmp_path):
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 def test_loops_run_inside_shard_map_and_on_an_explicit_mesh():
     flags = {"JAX_NUM_CPU_DEVICES": "4", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     command = [sys.executable, "-m", "tests.optim.sharded"]

@@ -323,6 +323,7 @@ def test_a_clip_may_stand_anywhere(order):
     assert_allclose(trained(chained("clip", order)), BEST, atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases([*REFUSED, *BAD_LINKS], quick=REFUSED))
 def test_the_others_are_refused(name):
     optimiser = chained(name, "trace link") if name in BAD_LINKS else build(name)

@@ -27,6 +27,7 @@ def train(optimiser, params, gradients, state=None):
     return jax.lax.scan(step, (params, state), gradients)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimiser", "rates"),
     [
@@ -88,6 +89,7 @@ def test_ten_thousand_float32_steps_stay_on_the_simplex():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "mirror"),
     [
@@ -141,6 +143,7 @@ def one_leaf_a_route():
     return f, dict.fromkeys(f, jnp.zeros(zoo.N))
 
 
+@pytest.mark.slow
 def test_a_run_restored_by_orbax_continues_bit_for_bit(tmp_path):
     f, params = one_leaf_a_route()
     optimiser = optax.chain(optax.adam(0.01), project_updates(f))

@@ -55,6 +55,7 @@ OPTIMISERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIMISERS)
 def test_it_finds_the_best_vertex_and_a_badly_scaled_optimum(name, without_x64):
     scales, centre = np.array([100, 1, 0.01]), np.array([0.9, 0.6, 0.5])
@@ -72,6 +73,7 @@ def test_schedule_free_sgd_is_evaluated_inside_the_polytope():
     assert_allclose(end, [0.7, 0.2, 0.1], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "mirror"),
     [
@@ -96,6 +98,7 @@ def test_adam_matches_cvxpy_on_other_polytopes(name, mirror):
     assert_allclose(descend(optimiser, *problems, start), expected, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimiser", "metric"),
     [
@@ -128,6 +131,7 @@ def test_a_step_is_projected_in_exactly_the_optimisers_metric(optimiser, metric)
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimiser", "name"),
     [

@@ -30,6 +30,7 @@ def by_cvxpy(table, b=B):
     return x.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -53,6 +54,7 @@ def test_every_method_matches_cvxpy(name, options):
         assert solution.state.inner.tier.any()
 
 
+@pytest.mark.slow
 def test_failures_show_in_the_status_and_the_derivative():
     f = jp.Simplex(2)
 
@@ -72,6 +74,7 @@ def test_failures_show_in_the_status_and_the_derivative():
         jp.minimize(objective, f, method="adam")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [("log_det", "afw"), ("top_k", "mirror_descent"), ("permutahedron", "fista")],
@@ -107,6 +110,7 @@ def test_x_and_its_derivatives_match_finite_differences_of_cvxpy(name, method):
     assert abs(expected).max(axis=1).min() > 0.02
 
 
+@pytest.mark.slow
 def test_a_minimiser_that_is_not_unique_has_no_derivative():
     def first(costs):
         return jp.minimize(lambda x: costs @ x, jp.Simplex(3), method="fista").x[0]
@@ -116,6 +120,7 @@ def test_a_minimiser_that_is_not_unique_has_no_derivative():
     assert (gradients[0] == 0).all() and np.isnan(gradients[1, :2]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, "afw"])
 def test_tolerances_follow_x_and_not_the_capacities(method, without_x64):
     weights, y = np.float32([1, 3, 2, 1]), np.float32([0, 1, 5, 2])
@@ -151,6 +156,7 @@ def test_tolerances_follow_x_and_not_the_capacities(method, without_x64):
         assert excess <= solution.gap and (capacity > 2 or solution.gap < 1e-3)
 
 
+@pytest.mark.slow
 def test_the_gap_bounds_the_excess_where_rounding_is_all_of_it(without_x64):
     costs = np.float32(1e6 + RNG.normal(size=(50, 5)))
 

@@ -19,6 +19,7 @@ def assert_vertices(rows, family):
     assert all(abs(known - row).max(axis=1).min() < 1e-12 for row in rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["permutahedron", "forests", "cut"])
 def test_a_decomposition_mixes_true_vertices_into_x(name):
     family, x = zoo.FAMILIES[name], projections(zoo.FAMILIES[name])
@@ -29,6 +30,7 @@ def test_a_decomposition_mixes_true_vertices_into_x(name):
     assert_vertices(vertices, family)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["top_k", "cardinality", "forests"])
 def test_samples_are_vertices_whose_mean_is_x(name):
     family, x = zoo.FAMILIES[name], projections(zoo.FAMILIES[name])
@@ -45,6 +47,7 @@ def test_a_long_ranking_is_sampled_without_a_square_array():
     assert (np.sort(ranking) == np.arange(1, n + 1)).all()
 
 
+@pytest.mark.slow
 def test_float32_spanning_trees_decompose():
     f = jp.Forests(np.transpose(np.triu_indices(25, 1)))
     x = jp.project(np.random.default_rng(0).normal(size=f.n).astype("float32") / 10, f)

@@ -35,6 +35,7 @@ def scores(dtype):
     return (y * np.geomspace(0.03, 100, 48)[:, None]).astype(dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)]
 )

@@ -6,6 +6,8 @@ from numpy.testing import assert_array_equal
 import jaxproj as jp
 from tests import reference, zoo
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     "name",
@@ -61,7 +63,6 @@ def test_it_stops_sooner_than_a_projection():
     assert jp.minimize_submodular(f).steps < jp.solve(np.zeros(1024), f).steps / 2
 
 
-@pytest.mark.slow
 def test_frank_wolfe_stops_once_the_signs_are_sure():
     rng, cut = np.random.default_rng(0), zoo.Hidden(jp.Cut(144, zoo.grid(12)))
     functions = [cut + jp.Modular(rng.normal(size=144) + 0.5) for _ in range(4)]

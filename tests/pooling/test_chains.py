@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from jaxproj._pooling import fit_chain, whole
 from tests import reference, zoo
 
+pytestmark = pytest.mark.slow
+
 N = 8
 
 

@@ -201,6 +201,7 @@ def test_a_large_alpha_keeps_its_small_entries_and_their_gradients(route, dtype)
     assert_allclose(gradient[1:], row[1:], rtol=5 * ACCURACY[dtype], atol=1e-6)
 
 
+@slow
 @both_dtypes
 @pytest.mark.parametrize(
     "mirror",

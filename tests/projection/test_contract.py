@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxproj as jp
 from tests import reference, zoo
 
-pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("only_cpu_kernels")]
 
 STEP = 1e-6
 OTHER_MAPS = ["KL", "ItakuraSaito", "Logistic"]

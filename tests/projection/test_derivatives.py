@@ -10,6 +10,7 @@ from tests import reference, zoo
 PAIRS = np.kron(np.eye(2), [[0.5, -0.5], [-0.5, 0.5]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "f",
     [
@@ -24,12 +25,14 @@ def test_the_jacobian_at_zero_on_a_product_is_block_diagonal(f):
     assert_allclose(jacobian, PAIRS[[0, 2, 1, 3]][:, [0, 2, 1, 3]], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_facility_location_by_flows_finds_the_components_too():
     f = jp.FacilityLocation([[2, 0], [2, 0], [0, 2], [0, 2]])
     jacobian = jax.jacrev(lambda y: jp.project(y, f, solver=jp.Flow()))(jnp.zeros(4))
     assert_allclose(jacobian, PAIRS, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "mirror"), [("top_k", m) for m in zoo.MIRRORS] + [("sum", "KL")]
 )
@@ -55,6 +58,7 @@ def test_second_derivatives_match_differences_of_the_gradient(name, mirror):
         assert_allclose(result, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_forward_switch_gives_the_same_jacobian():
     family, y = zoo.FAMILIES["cut"], zoo.points()[4]
 
@@ -67,6 +71,7 @@ def test_the_forward_switch_gives_the_same_jacobian():
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-12), forward, reverse)
 
 
+@pytest.mark.slow
 def test_tied_elements_get_equal_values_and_gradients(platform):
     y, f = jnp.array([1.0, 0.3, 0.3, 1.0, -4, -4]), jp.Simplex(6, 2.5)
     swap = np.array([3, 2, 1, 0, 5, 4])
@@ -87,6 +92,7 @@ def test_the_backward_pass_has_no_loop_and_keeps_linear_memory():
     )
 
 
+@pytest.mark.slow
 def test_an_oracle_may_close_over_its_parameters():
     def first(k):
         f = jp.Oracle(lambda mask: k * mask.any(), 3)

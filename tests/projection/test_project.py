@@ -36,6 +36,7 @@ def runner(route, mirror):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("route", "mirror", "dtype"),
     [
@@ -86,6 +87,7 @@ def test_hostile_rows_get_their_limits_and_leave_the_others_alone(route, mirror,
         assert gradient[i] @ direction == pytest.approx(slope, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "axis"),
     [((5,), 0), ((2, 5, 3), 1), ((5, 2), -2), ((0, 5), -1), ((4, 1), 1)],
@@ -107,6 +109,7 @@ def test_any_shape_and_axis_is_the_same_as_row_by_row(shape, axis, general):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16, jnp.float32, jnp.int32])
 def test_the_result_has_the_floating_dtype_of_y(dtype):
     x = jp.project(jnp.array([2, 2, 9], dtype), jp.Cardinality(np.array([1.0, 2, 4])))
@@ -120,6 +123,7 @@ def test_kl_projection_onto_the_simplex_is_softmax():
     assert_allclose(x, jax.nn.softmax(y), rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mirror", "y", "k", "expected"),
     [
@@ -169,6 +173,7 @@ def test_bad_solver_options_are_refused_by_name(options):
         jp.AdaptiveAFW(**options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "options", "status", "message"),
     [

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import jaxproj as jp
 from tests import reference, zoo
 
+pytestmark = pytest.mark.slow
+
 N = zoo.N
 scales = st.integers(-6, 6).map(lambda power: 10.0**power)
 vectors = arrays(float, N, elements=st.integers(-300, 300).map(lambda i: i / 100))

@@ -22,6 +22,7 @@ def minimiser(objective, x, constraints=()):
     return x.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "region"),
     [
@@ -74,6 +75,7 @@ def test_the_symmetric_simplex_is_optaxs_l1_ball():
     )
 
 
+@pytest.mark.slow
 def test_the_absolute_prox_gives_slope_and_overlapping_group_norms():
     y, v, penalties = 2 * RNG.normal(size=N), cp.Variable(N), RNG.random(N)
     groups = sum(0.4 * cp.norm_inf(v[column]) for column in zoo.INCIDENCE.T)

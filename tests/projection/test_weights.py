@@ -12,6 +12,7 @@ from tests import reference, zoo
 RNG = np.random.default_rng(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "mirror", "solver"),
     [
@@ -74,6 +75,7 @@ def test_a_weight_that_is_not_positive_is_a_fault_of_its_row():
         jp.project(y, jp.Simplex(3), weights=weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "atol"), [("float32", 1e-4), ("float64", 1e-9)])
 def test_a_weighted_prox_with_infinite_arcs_is_scipys_isotonic_regression(dtype, atol):
     y = (np.linspace(0, 3, 200) + RNG.normal(size=200)).astype(dtype)

@@ -258,6 +258,7 @@ def minimum(hidden, p, costs, include, exclude):
     return jp.minimize_submodular(f, include=include, exclude=exclude)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("hidden", "dtype"), [(False, "float32"), (False, "float64"), (True, "float32")]
 )

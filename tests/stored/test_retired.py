@@ -12,7 +12,10 @@ from numpy.testing import assert_allclose
 from tests.stored.write_retired import Y, functions, programs
 
 FOLDER = pathlib.Path(__file__).parent / "86a54bb"
-pytestmark = pytest.mark.usefixtures("without_x64", "only_cpu_kernels")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.usefixtures("without_x64", "only_cpu_kernels"),
+]
 NAMES = ["cardinality", "concave", "partition", "batch", "learner"]
 NAMES += ["project_updates", "projected"]
 
@@ -47,7 +50,6 @@ def test_a_pickle_and_a_checkpoint_resume_inside_scan(name, old, restored):
         )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["forests", "learner"])
 def test_a_checkpoint_that_was_restored_with_no_target_resumes(name, old, restored):
     step = programs(functions())[name][1]

@@ -64,6 +64,7 @@ def test_options_and_results_load_as_they_were(old):
     assert_allclose(weights @ vertices, old["solutions"]["direct"].x, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "route", ["direct", "shifted", "path", "flow", "corrective", "away_steps"]
 )
@@ -76,6 +77,7 @@ def test_a_solver_resumes(route, old, untyped):
         assert_allclose(solution.x, old["answers"]["routes"][route], atol=2e-5)
 
 
+@pytest.mark.slow
 def test_an_optimiser_and_a_learner_resume(old):
     params, state = write.train(
         write.optimiser(old["functions"]), *old["training"], Y[1]

@@ -21,6 +21,7 @@ def filled(whole, owner, width):
     return matrix
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "width"), SHAPES)
 def test_products_match_the_whole_matrix(n, width, platform):
     @jax.jit

@@ -64,6 +64,7 @@ def test_values_and_vertices_match_enumeration():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "dtype", "weighted"),
     [
@@ -134,6 +135,7 @@ def test_derivatives_match_differences_and_respect_every_limit_at_a_kink(name):
         assert problem.solve(cp.HIGHS) == 0
 
 
+@pytest.mark.slow
 def test_where_limits_coincide_the_gradient_is_that_of_one_side():
     def project(y, cap, total):
         groups = [([0, 0, 0, 1, 1, 1], None, cap)]
@@ -193,6 +195,7 @@ def test_a_region_may_meet_the_domain_where_the_base_does_not():
     np.testing.assert_allclose(x, [0.5, 0.25, 0.5])
 
 
+@pytest.mark.slow
 def test_samples_are_vertices_with_the_right_mean():
     (limits, tables), keys = problems(), jax.random.split(jax.random.key(0), 4000)
     x = np.array(

@@ -45,6 +45,7 @@ def merge_one_by_one(theta, weights, mirror):
     return np.concatenate([x for _, _, x in stack])[np.argsort(order)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "atol"), [("float32", 1e-5), ("float64", 1e-9)])
 def test_long_hard_rows_match_scipys_isotonic_regression(platform, dtype, atol):
     n = 50_000 if platform == "cpu" else 3000
@@ -58,6 +59,7 @@ def test_long_hard_rows_match_scipys_isotonic_regression(platform, dtype, atol):
         assert_allclose(result[order], row[order] - levels, atol=atol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mirror", ["KL", "ItakuraSaito", "Logistic"])
 def test_other_mirror_maps_match_textbook_pav(platform, mirror):
     y, weights = hard_rows(150).astype("float32"), np.linspace(0.99, 0.01, 150)

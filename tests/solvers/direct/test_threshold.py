@@ -28,6 +28,7 @@ def by_root_finding(theta, lower, upper, total, mirror="Euclidean", weights=1.0)
     return point(level)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "atol"), [("float32", 2e-5), ("float64", 1e-9)])
 @pytest.mark.parametrize("mirror", zoo.MIRRORS)
 @given(seed=st.integers(0, 2**32))

@@ -29,6 +29,7 @@ SOLVERS = {
 SUM = zoo.FAMILIES["sum"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_state_from_any_point_or_parameters_never_changes_the_answer(name):
     shifts = st.sampled_from([0, 1e-6, 1e-2, 0.3, 10])
@@ -65,6 +66,7 @@ def check_two_solves(name, seed, shift, other):
         state = solution.state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [jp.Flow(), jp.AdaptiveAFW()])
 def test_warm_starts_in_a_scan_survive_masks_nan_and_another_mirror(solver):
     rng = np.random.default_rng(0)
@@ -83,6 +85,7 @@ def test_warm_starts_in_a_scan_survive_masks_nan_and_another_mirror(solver):
         )
 
 
+@pytest.mark.slow
 def test_a_state_is_not_trusted_across_oracles_that_close_over_other_numbers():
     def oracle(weights):
         inner = jax.jit(lambda mask: jnp.where(mask, weights, 0).max())
@@ -93,12 +96,14 @@ def test_a_state_is_not_trusted_across_oracles_that_close_over_other_numbers():
     assert_allclose(x, [1.25, 0.5, 1.25])
 
 
+@pytest.mark.slow
 def test_blocks_larger_than_the_active_set_still_converge():
     y = zoo.points()[:9]
     x = jp.project(y, SUM.f, solver=jp.AdaptiveAFW(max_active=3))
     assert_allclose(x, [reference.project(row, SUM.table()) for row in y], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_each_switch_does_real_work():
     rng = np.random.default_rng(0)
     f, y = jp.Permutahedron(9), rng.integers(-7, 7, (8, 9)) * 1.0
@@ -141,6 +146,7 @@ def flow_formulation(y, edges, capacities, directed, incidence):
     return x.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(
     ("side", "directed", "solver"),
@@ -159,6 +165,7 @@ def test_larger_problems_match_cvxpy(side, directed, solver, dtype):
         assert_allclose(jp.project(y, f, solver=solver), expected, atol=atol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_coverage_alone_matches_cvxpy_from_any_state(dtype):
     rng, n = np.random.default_rng(0), 120
@@ -177,6 +184,7 @@ def test_coverage_alone_matches_cvxpy_from_any_state(dtype):
         state = solution.state
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(jax.__version_info__ < (0, 12, 1), reason="Sweeps would be slower.")
 def test_sweeps_finish_coverage_before_a_burst_of_gradient_steps_would(platform):
     rng = np.random.default_rng(0)
@@ -187,6 +195,7 @@ def test_sweeps_finish_coverage_before_a_burst_of_gradient_steps_would(platform)
     assert (solution.steps < 8) == (platform == "cpu")
 
 
+@pytest.mark.slow
 def test_sparse_facility_location_by_flows_matches_brute_force():
     family, y = zoo.FAMILIES["sparse_facility"], zoo.points()
     where = np.random.default_rng(0).random(y.shape) < 0.9
@@ -199,6 +208,7 @@ def test_sparse_facility_location_by_flows_matches_brute_force():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [jp.Flow(), jp.AdaptiveAFW()])
 def test_the_accelerator_kernels_give_the_same_answers(solver, platform):
     y = zoo.points()
@@ -210,6 +220,7 @@ def test_the_accelerator_kernels_give_the_same_answers(solver, platform):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [jp.Flow(max_steps=2), jp.AdaptiveAFW(max_steps=2)])
 def test_a_solve_out_of_steps_returns_a_feasible_point(solver):
     solution = jp.solve(zoo.points()[4], SUM.f, solver=solver)
@@ -221,6 +232,7 @@ def test_a_solve_out_of_steps_returns_a_feasible_point(solver):
     assert reference.violation(solution.x, SUM.table()) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_function_that_is_not_submodular_ends_within_max_steps():
     tables = np.random.default_rng(0).normal(size=(30, 64))
     tables[0] = reference.subsets(6).sum(axis=1) ** 2
@@ -246,6 +258,7 @@ def test_large_problems_need_no_quadratic_memory():
         assert sum(leaf.size for leaf in jax.tree.leaves(state)) < allowed * n
 
 
+@pytest.mark.slow
 def test_tolerances_may_be_numpy_scalars():
     solver = jp.AFW(tol=np.float64(1e-9), gap_tol=np.float32(1e-9))
     x = jp.project([4.8, 4.6, 2.7], jp.Simplex(3), solver=solver)

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import jaxproj as jp
 from tests import reference
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 
 

@@ -89,6 +89,7 @@ def solver(name, options):
     return jax.jit(jax.vmap(solve))
 
 
+@slow
 @pytest.mark.parametrize(
     ("name", "options", "dtype", "platform"),
     [

@@ -10,6 +10,8 @@ from tests import zoo
 from tests.solvers.euclidean.test_iterative_solvers import flow_formulation
 from tests.solvers.frank_wolfe.test_wide_blocks import OPTIMISED
 
+pytestmark = pytest.mark.slow
+
 NO_EDGES = (np.array([[0, 0]]), np.zeros(1), False)
 
 
@@ -52,7 +54,6 @@ def test_sixteen_atoms_are_enough_for_blocks_of_fifty(dtype, atol):
     assert total <= 12_000  # Version 0.1.0 took 29,580 in float32, and failed on three.
 
 
-@pytest.mark.slow
 def test_a_block_wider_than_the_default_cap_converges():
     n, rng = 16_384, np.random.default_rng(0)  # The cap is 256.
     f = jp.PartitionMatroid(

@@ -11,6 +11,8 @@ import jaxproj as jp
 from tests import exact, zoo
 from tests.projection import test_wide_range as wide
 
+pytestmark = pytest.mark.slow
+
 
 @jax.jit
 def solve_plainly(y, capacities):

@@ -74,6 +74,7 @@ def test_t2_needs_the_smoothness_constant_once():
     assert not tools.infer_from_iterate(descent, excess, 100**2 / 100)[1]
 
 
+@pytest.mark.slow
 def test_t3_a_point_inside_the_old_active_set_needs_no_greedy_call():
     f, y = zoo.Hidden(zoo.FAMILIES["coverage"].f), zoo.points()[0]
     first, moved = jp.solve(y, f), y + 1e-4 * zoo.points()[3]
@@ -121,6 +122,7 @@ def test_t6_takes_the_nearest_fraction_which_is_the_answer(seed):
     assert rounded.tolist() == [float(Fraction(v).limit_denominator(N)) for v in x]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("general", [False, True])
 @given(st.integers(0, 10**6))
 def test_the_face_holds_inside_its_radius(general, seed):
@@ -137,6 +139,7 @@ def test_the_face_holds_inside_its_radius(general, seed):
         assert_array_equal(tight(y + 0.99 * float(radius) * direction), tight(y))
 
 
+@pytest.mark.slow
 def test_the_radius_is_the_smaller_of_the_two_distances():
     assert jp.same_face_radius([0.7, 0.0], jp.Cut(2, [(0, 1)])) == pytest.approx(
         0.65 * 2**0.5

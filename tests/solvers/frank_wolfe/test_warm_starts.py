@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import jaxproj as jp
 from tests import reference, zoo
 
+pytestmark = pytest.mark.slow
+
 CALLS = []
 
 

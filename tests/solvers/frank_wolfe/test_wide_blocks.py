@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxproj as jp
 
+pytestmark = pytest.mark.slow
+
 # Unlike the other tests, this one runs for longer than it compiles.
 OPTIMISED = {
     "xla_backend_optimization_level": 3,

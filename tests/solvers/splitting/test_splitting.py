@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 import jaxproj as jp
 from tests import reference, zoo
 
+pytestmark = pytest.mark.slow
+
 SHIFT = 0.4
 GRAPHS = {
     "path": np.c_[np.arange(143), np.arange(1, 144)],
@@ -96,7 +98,6 @@ def test_cuts_match_linear_programs_from_any_state(graph, mirror, dtype, platfor
         state = solution.state
 
 
-@pytest.mark.slow
 def test_a_warm_start_on_an_unchanged_face_takes_far_fewer_steps():
     y, capacities, *_ = problems("grid", "ItakuraSaito")
     f = jp.Cut(144, GRAPHS["grid"], capacities) + jp.Modular(np.full(144, SHIFT))
