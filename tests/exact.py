@@ -12,6 +12,8 @@ ENDLESS = Fraction(10) ** 40
 
 def fractions(values):
     def one(value):
+        if isinstance(value, Fraction):
+            return value
         return ENDLESS if value == np.inf else Fraction(float(value))
 
     return np.vectorize(one, otypes=[object])(values)

@@ -33,7 +33,7 @@ class Forests(GraphRank):
     Args:
         edges: (n, 2) pairs of nodes, which are non-negative integers, or (2, n) senders
             and receivers. The shape (2, 2) is read as two pairs.
-        k: The most edges in a forest. It may be fractional or traced.
+        k: The most edges in a forest, from 0 to n. It may be fractional or traced.
     """
 
     edges: Array

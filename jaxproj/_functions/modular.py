@@ -13,7 +13,7 @@ from .._core.checks import Values, as_floats, as_indices, is_concrete
 from .._xla.control import nan_where
 from .._xla.indexing import iota, sum_by, take, unsort
 from .._xla.sorting import argsort
-from .base import SetFunction, all_integers
+from .base import SetFunction, all_integers, at_full_precision
 from .columns import by_column, is_sparse, nonzeros_on_device
 from .structures import Additive, ConcaveSum, has_structure
 
@@ -133,8 +133,9 @@ class ConcaveOverModular(ConcaveSum):
         zeros = jnp.zeros_like(lax.slice_in_dim(weights, 0, 1, axis=axis))
         loads = jnp.concatenate([zeros, jnp.cumsum(weights, axis=axis)], axis=axis)
         # A concave function may be infinitely steep at 0, as the square root is.
-        steep = ~jnp.isfinite(_slope_at_zero(self.fn, zeros)) & (loads == 0)
-        values = jnp.where(steep, self.fn(zeros), self.fn(jnp.where(steep, 1, loads)))
+        fn = at_full_precision(self.fn)
+        steep = ~jnp.isfinite(_slope_at_zero(fn, zeros)) & (loads == 0)
+        values = jnp.where(steep, fn(zeros), fn(jnp.where(steep, 1, loads)))
         return jnp.diff(values, axis=axis), abs(values).max(axis=axis, keepdims=True)
 
 

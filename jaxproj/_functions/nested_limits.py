@@ -173,7 +173,7 @@ class NestedLimits(Laminar):
 @jax.jit  # Its loops would be traced and compiled anew in each call.
 def _vertex(f: NestedLimits, order: Array) -> Array:
     limits = f._limits()
-    return nan_where(limits.is_empty(), limits.vertex(order))
+    return nan_where(limits.is_empty() | ~f._is_valid(), limits.vertex(order))
 
 
 def _binding(

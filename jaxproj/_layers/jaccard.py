@@ -21,8 +21,8 @@ from .._core.checks import (
     with_mask,
     working_dtype,
 )
+from .._projection.row import nan_if
 from .._xla.batching import over_batch
-from .._xla.control import nan_where
 from .._xla.indexing import iota, take, unsort
 from .._xla.sorting import argsort
 
@@ -125,7 +125,8 @@ def _hinge(logits: Array, labels: Array, mask: Array | None, axis: int) -> Array
         inside, outside = present & (labels == 1), present & (labels == 0)
         margins = jnp.where(inside, logits, jnp.where(outside, -logits, 1))
         loss = _jaccard_extension(jax.nn.relu(1 - margins), inside, outside)
-        return nan_where((present & ~inside & ~outside).any(), loss)
+        wrong = (present & ~inside & ~outside).any()
+        return nan_if(wrong | jnp.isnan(loss), loss, logits.sum())
 
     rows = (logits.astype(working_dtype(logits.dtype)), labels, mask)
     rows = jax.tree.map(lambda a: jnp.moveaxis(a, axis, -1), rows)
@@ -143,7 +144,7 @@ def _softmax(logits: Array, labels: Array, mask: Array | None, classes: str) -> 
         losses = jax.vmap(_jaccard_extension)(errors, inside, present[None] & ~inside)
         counted = (inside.any(axis=1) | (classes == "all")).astype(losses.dtype)
         loss = (counted * losses).sum() / jnp.maximum(counted.sum(), 1)
-        return nan_where(inside.sum() < present.sum(), loss)
+        return nan_if(inside.sum() < present.sum(), loss, logits.sum())
 
     rows = (a.astype(working_dtype(a.dtype)) for a in (logits, labels))
     return over_batch(of_image, logits.ndim - 2)(*rows, mask).astype(logits.dtype)

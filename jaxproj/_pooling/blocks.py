@@ -268,6 +268,8 @@ def _first_search(pool: Pool, needs: Array, spares: Array) -> Search:
         above, below = (noise(abs(end) + widest) for end in (top, bottom))
         high, room = Level.of(top, above), jnp.maximum(top - bottom, 0) + above + below
         first = jnp.clip(top - aim, 1e-3 * above, 0.9 * room) + above / 2
+    # A move of 0 would end the search untried, as when the best element is full at 0.
+    first = jnp.where(first > 0, first, room / 2)
     settled = (needs <= 0) | (spares <= 0)
     return Search(high, jnp.where(settled, 0, -first), room)
 

@@ -32,7 +32,7 @@ class _Clip(NamedTuple):
         return _Clip(self.shift.plus(other.shift), apply(self.low), apply(self.high))
 
 
-def cheapest_set(costs: Array, gains: Array, leaving: Array, entering: Array) -> Array:
+def cheapest_set(costs: Array, gains: Wide, leaving: Array, entering: Array) -> Array:
     """The least set S that minimises the costs of its nodes and of the edges that it cuts.
 
     Args:
@@ -42,7 +42,7 @@ def cheapest_set(costs: Array, gains: Array, leaving: Array, entering: Array) ->
         entering: (n,) of having a node outside and the next in S. The last is 0.
     """
     inside, outside = by_platform(
-        costs, gains, -leaving, entering, serial=_serially, parallel=_by_composing
+        costs, *gains, -leaving, entering, serial=_serially, parallel=_by_composing
     )
     # Where neither side outweighs the next edge, a node follows the next.
     return from_next(inside, inside | outside | (leaving + entering == 0))
@@ -51,14 +51,14 @@ def cheapest_set(costs: Array, gains: Array, leaving: Array, entering: Array) ->
 @over_rows
 def _serially(*arrays: Array) -> tuple[Array, Array]:
     """Where the best choice up to a node has it in S whatever follows, and where outside."""
-    costs, gains, low, high = map(jnp.ravel, arrays)
+    costs, *others = map(jnp.ravel, arrays)
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         i, extra, sides = carry
-        cost, gain, least, most = (
-            peek(a, i).astype(extra.dtype) for a in (costs, gains, low, high)
+        cost, gain, rest, least, most = (
+            peek(a, i).astype(extra.dtype) for a in (costs, *others)
         )
-        extra += cost - gain
+        extra += cost - gain - rest
         side = (extra >= most).astype(jnp.int8) - (extra < least).astype(jnp.int8)
         return i + 1, jnp.clip(extra, least, most), poke(sides, i, side)
 
@@ -68,8 +68,10 @@ def _serially(*arrays: Array) -> tuple[Array, Array]:
     return sides.reshape(arrays[0].shape) < 0, sides.reshape(arrays[0].shape) > 0
 
 
-def _by_composing(costs: Array, gains: Array, *bounds: Array) -> tuple[Array, Array]:
-    net = Wide.of(costs).plus(Wide.of(-gains))
+def _by_composing(
+    costs: Array, gains: Array, rest: Array, *bounds: Array
+) -> tuple[Array, Array]:
+    net = Wide.of(costs).plus(Wide(-gains, -rest))
     most = jnp.finfo(costs.dtype).max / 8
     low, high = (Wide.of(bound.clip(-most, most)) for bound in bounds)
     before = jax.tree.map(lambda a: jnp.roll(a, 1), (low, high))

@@ -135,3 +135,16 @@ def test_minimize_and_the_optimisers_reach_the_optimum():
     start = (x, optimiser.init(x), jp.online.init(LIMITS))
     x, _, learner = jax.lax.scan(step, start, length=1000)[0]
     np.testing.assert_allclose([x, learner.x], [X, X], atol=1e-4)
+
+
+def test_a_limit_for_each_element_is_not_read_as_one_for_each_label():
+    with pytest.raises(ValueError, match="as if one for each element"):
+        jp.NestedLimits(0, 1, groups=[([1, 1, 0, 0], None, [0.9, 0.9, 0.3, 0.3])])
+
+
+def test_greedy_under_a_traced_cap_of_nan_is_nan():
+    def greedy(cap):
+        f = jp.NestedLimits(0, 1, groups=[([0, 0, 1, 1], None, cap)])
+        return f.greedy(jnp.arange(4.0))
+
+    assert np.isnan(jax.jit(greedy)(jnp.nan)).all()

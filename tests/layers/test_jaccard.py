@@ -130,3 +130,14 @@ def test_odd_shapes_and_infinite_logits():
     logits = np.array([[1, 1], [-1, -1], [np.nan, -1]]) * np.inf
     found = jp.lovasz_hinge_loss(logits, np.zeros((3, 2)))
     np.testing.assert_array_equal(found, [np.inf, 0, np.nan])
+
+
+def test_a_row_that_is_nan_has_a_gradient_of_nan():
+    labels = np.array([[1, 255, 0], [1, 1, 0]])
+    for loss, shape in [
+        (jp.lovasz_hinge_loss, (2, 3)),
+        (jp.lovasz_softmax_loss, (2, 3, 2)),
+    ]:
+        total = jax.grad(lambda *a, loss=loss: loss(*a).sum())
+        gradient = jax.jit(total)(np.zeros(shape), labels)
+        assert np.isnan(gradient[0]).all() and np.isfinite(gradient[1]).all()

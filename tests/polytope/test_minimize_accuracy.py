@@ -223,3 +223,19 @@ def test_the_objective_multiplies_at_the_highest_precision_unless_it_asks(
     products = re.findall(r"dot_general.*", program)
     name = (asked or "highest").upper()
     assert products and all(f"precision = [{name}, {name}]" in p for p in products)
+
+
+def test_a_gradient_that_comes_from_the_host_is_enough(without_x64):
+    v = np.float32([1, 2, 30, 400])
+
+    @jax.custom_vjp
+    def fn(x):
+        return v @ x**2
+
+    def slope(x, cotangent):
+        return (cotangent * jax.pure_callback(lambda x: 2 * v * x, x, x),)
+
+    fn.defvjp(lambda x: (fn(x), x), slope)
+    solution = jp.minimize(fn, jp.Simplex(4))
+    assert solution.status == jp.Status.OK
+    assert_allclose(solution.x, 1 / v / (1 / v).sum(), atol=1e-4)

@@ -77,3 +77,12 @@ def test_a_complete_graph_that_is_an_argument_of_jit_is_not_decomposed():
     trees = np.asarray(jax.jit(jp.sample)(jax.random.key(0), x, f))
     assert all(nx.is_tree(nx.Graph(np.asarray(f.edges)[t > 0].tolist())) for t in trees)
     assert (trees.sum(axis=1) == 149).all() and (trees[0] != trees[1]).any()
+
+
+def test_nearly_uniform_points_of_a_complete_graph_are_sampled(without_x64):
+    edges = np.transpose(np.triu_indices(40, 1))
+    f, rng = jp.Forests(edges), np.random.default_rng(0)
+    for spread in (0.001, 0.01, 0.05, 0.2):
+        odds = np.exp(spread * rng.normal(size=f.n))
+        tree = np.asarray(jp.sample(jax.random.key(0), 39 * odds / odds.sum(), f))
+        assert tree.sum() == 39 and nx.is_tree(nx.Graph(edges[tree == 1].tolist()))

@@ -121,6 +121,10 @@ def test_a_users_matmuls_are_lowered_at_the_highest_precision(without_x64):
         == precisions(jp.Oracle(value, 3, (Own.matrix,)))
         == {"HIGHEST"}
     )
+    mixed = jp.ConcaveOverModular(
+        Own.matrix, lambda t: jnp.sqrt(t[..., None]) @ jnp.ones(1)
+    )
+    assert precisions(mixed) == {"HIGHEST"}
     assert precisions(jp.Oracle(value, 3, (Own.matrix, "high"))) == {"HIGH"}
 
 

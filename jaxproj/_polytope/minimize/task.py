@@ -1,5 +1,6 @@
 """The problem that each method of `minimize` is given."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +14,7 @@ from ..._core.mirrors import Mirror
 from ..._core.pytree import Pytree
 from ..._core.solution import Solution
 from ..._core.verdict import noise, rounding
-from ..._functions.base import SetFunction
+from ..._functions.base import SetFunction, at_full_precision
 from ..._projection.api import solve
 from ..._xla.control import vary
 
@@ -39,8 +40,7 @@ class Task(Pytree):
 
     def slope(self, x: Array) -> Array:
         """The gradient of `fn`. An accelerator's usual matmul would leave it 3 digits."""
-        with jax.default_matmul_precision("highest"):
-            return jax.grad(self.fn)(x)
+        return at_full_precision(jax.grad(self.fn))(x)
 
     def gradient(self, x: Array) -> Array:
         """Less any common offset, which B(f) cannot see and which would cost precision."""
@@ -49,16 +49,10 @@ class Task(Pytree):
 
     def hessian(self, x: Array) -> Callable[[Array], Array]:
         """The product with the Hessian, but 0 where that is infinite, as on a boundary."""
-        with jax.default_matmul_precision("highest"):
-            try:  # A `custom_vjp` has only reverse mode, and a loop only forward mode.
-                product = jax.vjp(self.slope, x)[1]
-                jax.eval_shape(product, x)
-            except ValueError:
-                product = jax.linearize(lambda x: (self.slope(x),), x)[1]
+        product = at_full_precision(_linearised)(self.slope, x)
 
         def times(v: Array) -> Array:
-            with jax.default_matmul_precision("highest"):
-                (image,) = product(vary(v, like=lambda: x))
+            image = at_full_precision(product)(vary(v, like=lambda: x))
             return jnp.where(jnp.isfinite(image), image, 0)
 
         return times
@@ -83,6 +77,27 @@ class Task(Pytree):
     def vertex(self, gradient: Array) -> Array:
         """The vertex that lies furthest downhill. It may be infinite."""
         return self.f.greedy(-gradient).astype(gradient.dtype)
+
+
+def _linearised(slope: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
+    """The product with the symmetric derivative of `slope`, by whatever means it has.
+
+    A `custom_vjp` has only reverse mode, a loop only forward mode, and a callback neither.
+    """
+    with contextlib.suppress(ValueError, NotImplementedError):
+        pull_back = jax.vjp(slope, x)[1]
+        jax.eval_shape(pull_back, x)
+        return lambda v: pull_back(v)[0]
+    with contextlib.suppress(ValueError, NotImplementedError, TypeError):
+        return jax.linearize(slope, x)[1]
+    # This step balances a central difference's rounding against its truncation.
+    reach = or_one(abs(x).max()) * rounding(jnp.ones((), x.dtype)) ** (1 / 3)
+
+    def by_differences(v: Array) -> Array:
+        step = reach / or_one(abs(v).max())
+        return (slope(x + step * v) - slope(x - step * v)) / (2 * step)
+
+    return by_differences
 
 
 def size_of(x: Array, reach: Array) -> Array:

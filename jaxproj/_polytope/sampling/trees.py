@@ -74,7 +74,7 @@ class _Law(NamedTuple):
 
 
 def _law(graph: GraphRank, x: Array) -> _Law:
-    n, nodes = graph.n, graph._node_count
+    n, nodes, enough = graph.n, graph._node_count, allowed_error(x.max()) / 2
     sure = x >= 1 - default_tolerance(x.dtype)
     sure, root = spanning_forest(*jnp.where(sure[:, None], graph.edges, 0).T, 2 * n)
     minors = Minors.of(graph._with(edges=take(root, graph.edges)), x > 0)
@@ -91,7 +91,8 @@ def _law(graph: GraphRank, x: Array) -> _Law:
     spare = jnp.stack([iota(nodes), jnp.full(nodes, nodes - 1, jnp.int32)], axis=1)
     ends = jnp.concatenate([take(numbers, minors.ends).reshape(n, 2), spare])
     x = jnp.concatenate([x, (iota(nodes) >= own.sum(dtype=jnp.int32)).astype(x.dtype)])
-    _, weights, marginals = _fit(ends, jnp.where(ends[:, 0] == ends[:, 1], 0, x), nodes)
+    x = jnp.where(ends[:, 0] == ends[:, 1], 0, x)
+    _, weights, marginals = _fit(ends, x, nodes, enough)
     return _Law(sure, ends, weights, jnp.where(sure, 1, marginals[:n]))
 
 
@@ -127,9 +128,9 @@ class _Fit(NamedTuple):
     marginals: Array
 
 
-def _fit(ends: Array, x: Array, nodes: int) -> _Fit:
-    """The weights whose marginals come nearest to x."""
-    enough, tiny = allowed_error(x.max()) / 2, jnp.finfo(x.dtype).tiny
+def _fit(ends: Array, x: Array, nodes: int, enough: Array) -> _Fit:
+    """The weights whose marginals come nearest to x, or near `enough`."""
+    tiny = jnp.finfo(x.dtype).tiny
 
     def step(at: tuple[_Fit, Array, Array]) -> tuple[_Fit, Array, Array]:
         best, weights, failures = at

@@ -85,7 +85,7 @@ def solve_nested(row: Row, state: Any) -> Outcome:
         (limits_of(row.f).is_empty(), Fault.INFEASIBLE),
         (jnp.isinf(limits.total), Fault.UNBOUNDED),
         (_misses_domain(row, limits, x), Fault.INFEASIBLE),
-        (jnp.isnan(jnp.stack([x, *bounds[-1]])).any(), Fault.IMPRECISE),
+        (jnp.isnan((abs(x) + sum(map(abs, bounds[-1]))).sum()), Fault.IMPRECISE),
     )
     solved = (jnp.zeros((), x.dtype), jnp.int32(1), fault, state)
     return Outcome(x, face, Blocks(blocks), masses, *solved, own.level)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._functions.structures import EdgeSum
-from ..._xla.indexing import iota, sum_by, take
+from ..._xla.indexing import IN_BOUNDS, iota, sum_by, take
 from .terms import Descent, Terms
 
 
@@ -24,7 +24,7 @@ class Edges(Terms):
     def spread(self, at_tails: Array, at_heads: Array) -> Array:
         """For each node, the sum of its edges' values at that end."""
         from_tails = sum_by(at_tails, self.tails, self.n)
-        return from_tails + sum_by(at_heads, self.heads, self.n)
+        return from_tails.at[self.heads].add(at_heads, **IN_BOUNDS)
 
     def point(self, flow: Array) -> Array:
         return self.spread(flow, -flow)

@@ -14,7 +14,7 @@ from jax import Array
 
 from ..._core.face import Face
 from ..._core.mirrors import Euclidean
-from ..._core.verdict import rounding
+from ..._core.verdict import allowed_error, rounding
 from ..._functions.structures import EdgeSum, parts, shifts
 from ..._pooling.path import fit_path
 from ..._pooling.search import Level
@@ -22,9 +22,10 @@ from ..._xla.batching import by_platform
 from ..._xla.control import nan_where
 from ..._xla.indexing import iota, mean_by, take, unsort
 from ..._xla.path_cut import cheapest_set, from_next
-from ..._xla.runs import changes, first_positions
+from ..._xla.runs import changes, first_positions, scan_runs
 from ..._xla.sorting import argsort
 from ..._xla.walk import number_along_paths
+from ..._xla.wide import Wide
 from ..base import Row
 from ..euclidean.problem import Found, Problem
 from ..euclidean.size import Survey
@@ -33,8 +34,9 @@ from .descent import Flows
 from .edges import GridEdges
 from .solver import Flow
 
-# The pass holds θ − x in float64. Beyond this ratio of θ to x, that would cost x digits.
-_WIDEST_PASS = 1e3
+# The pass holds θ − x in float64. Beyond this ratio of θ to x, as at a score that stands
+# for infinity, too little of x would be left.
+_WIDEST_PASS = 1e12
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -137,7 +139,10 @@ def _by_scans(row: Row, problem: Problem, state: Flows) -> Found:
     def split(pooled: Pooled, partition: Partition, memo: Any) -> tuple[Partition, Any]:
         now = path._replace(low=memo[0], high=memo[1], carried=memo[2])
         costs = path.along(partition.masses)
-        gains = path.along(pooled.x.clip(-most, most))
+        gains = Wide.of(path.along(pooled.x.clip(-most, most)))
+        if row.weights is not None:
+            rates = path.along(row.mirror.sensitivity(pooled.x) / row.weights)
+            gains = _with_exact_sums(gains, costs, rates, (now.low == now.high)[1:])
         first = cheapest_set(costs, gains, now.high[1:], -now.low[1:])
         first &= path.along(partition.open)
         now = now.cut(~first)
@@ -156,6 +161,24 @@ def _by_scans(row: Row, problem: Problem, state: Flows) -> Found:
         drift = rounding(problem.largest(mean_by(abs(end.masses), end.pieces)))
         found = found._replace(rounding=found.rounding + drift)
     return found._replace(level=pooled.level)
+
+
+def _with_exact_sums(x: Wide, masses: Array, rates: Array, ends: Array) -> Wide:
+    """x, with what each piece lacks shared out by `rates`.
+
+    Otherwise the rounding of the elements that move most would hide the others' excess.
+    """
+    terms = (Wide.of(masses, -x.coarse), rates, abs(x.coarse))
+    sums = scan_runs(_add_each, terms, jnp.roll(ends, 1), unrolled=True)
+    lack, whole = (from_next(a, ends) for a in (sums[0].coarse, sums[1]))
+    share = lack * (rates / jnp.where(whole > 0, whole, 1))
+    # Any more is no rounding: x was clipped, or is outside the map's domain.
+    small = abs(lack) <= allowed_error(from_next(sums[2], ends))
+    return Wide(x.coarse, jnp.where(small, share, 0))
+
+
+def _add_each(a: tuple[Any, ...], b: tuple[Any, ...]) -> tuple[Any, ...]:
+    return a[0].plus(b[0]), a[1] + b[1], a[2] + b[2]
 
 
 def _shift(problem: Problem) -> Array:

@@ -148,10 +148,11 @@ def _pool_linearly(
     """Under the Euclidean map with no bounds, Newton's method needs no search."""
     rates = jnp.ones_like(scores) if inverse_weights is None else inverse_weights
     shares = rates / pieces.spread(pieces.sum(rates))
+    totals = pieces.sum(masses)  # Apart from x, as large masses may cancel.
 
     def newton(level: Level) -> tuple[Array, Level]:
         x = rates * level.below(scores)
-        excess = shares * pieces.spread(pieces.sum(x - masses))
+        excess = shares * pieces.spread(pieces.sum(x) - totals)
         return x - excess, level.raised(excess / rates)
 
     # The weighted mean of the scores is near the level. The second step removes the
@@ -169,6 +170,5 @@ def for_balance(row: Row, bounds: tuple[Array, Array]) -> tuple[Any, Any]:
     """
     if type(row.mirror) is Euclidean:
         return UNBOUNDED
-    return bounds[0].min(where=row.mask, initial=0), bounds[1].max(
-        where=row.mask, initial=0
-    )
+    upper = bounds[1].max(where=row.mask, initial=0)
+    return jnp.minimum(bounds[0].min(where=row.mask, initial=jnp.inf), upper), upper

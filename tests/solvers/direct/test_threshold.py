@@ -91,3 +91,15 @@ def test_bounds_that_leave_no_point_are_refused_or_nan(box):
         jp.BoundedSimplex(*box)
     traced = jax.jit(lambda *box: jp.project([0.0, 1.0], jp.BoundedSimplex(*box)))
     assert np.isnan(traced(*(np.broadcast_to(b, 2) * 1.0 for b in box))).all()
+
+
+def test_scores_that_tie_with_bounds_of_zero_are_pooled():
+    rng = np.random.default_rng(0)
+    y, lower, upper = rng.integers(
+        [[[-2]], [[-2]], [[0]]], [[[1]], [[0]], [[2]]], (3, 200, 3)
+    )
+    project = jax.vmap(lambda y, *box: jp.project(y, jp.BoundedSimplex(*box, 0.0)))
+    answers = [
+        by_root_finding(*row, 0.0) for row in zip(y / 4, lower, upper, strict=True)
+    ]
+    assert_allclose(project(y / 4, 1.0 * lower, 1.0 * upper), answers, atol=1e-8)

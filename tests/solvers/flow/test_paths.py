@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxproj as jp
-from tests import reference
+from tests import exact, reference
 
 pytestmark = pytest.mark.slow
 
@@ -75,3 +75,18 @@ def test_long_rows_take_one_step_and_meet_the_optimality_conditions(dtype, atol)
         assert abs(flow).max() <= capacity + slack and abs(flow[:, -1]).max() <= slack
         steps = abs(fall) > atol
         assert_allclose(flow[steps], capacity * np.sign(fall[steps]), atol=slack)
+
+
+def test_light_nodes_keep_their_own_levels_in_a_weighted_prox(platform, without_x64):
+    rng = np.random.default_rng(0)
+    prox = jax.jit(lambda y, c, w: jp.prox_lovasz(y, jp.Cut.grid(6, c), weights=w))
+    for decades in np.repeat([4, 8, 12], 40):
+        y, capacity = (
+            np.float32(rng.integers(-3, 4, 6)),
+            np.float32(10 ** rng.uniform(-2, 4)),
+        )
+        weights = np.float32(10 ** (decades * rng.choice([-0.5, 0, 0.5], 6)))
+        w, c = exact.fractions(weights), exact.fractions([capacity])[0]
+        table = exact.tabulate(lambda s, c=c: c * int((s[1:] != s[:-1]).sum()), 6)
+        x = exact.project(w * exact.fractions(y), table, 1 / w)
+        assert_allclose(prox(y, capacity, weights), y - np.float64(x / w), atol=6e-4)
