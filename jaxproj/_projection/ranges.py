@@ -5,44 +5,53 @@ elements would share a little more. So an array of f that is being differentiate
 off 0, by far less than any rounding, before the face is found.
 """
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.mirrors import KL, Logistic, Mirror
 from .._functions.base import Multiple, SetFunction, Sum
-from .._functions.structures import ColumnSum
+from .._functions.structures import Boxed, ColumnSum, Laminar
+
+# Moves, as powers of the least normal number. The first is above the floors of the solvers'
+# tolerances. The second is so much smaller that many floors still fit under one cap.
+_USUAL, _OF_FLOORS = 0.35, 0.5
 
 
-def inside_ranges(f: SetFunction) -> SetFunction:
+def inside_ranges(f: SetFunction, mirror: Mirror) -> SetFunction:
     """f, which differs only under differentiation in its own arrays."""
     if isinstance(f, Sum):
-        return f._with(left=inside_ranges(f.left), right=inside_ranges(f.right))
+        left, right = (inside_ranges(g, mirror) for g in (f.left, f.right))
+        return f._with(left=left, right=right)
     if isinstance(f, Multiple):
-        return f._with(function=inside_ranges(f.function), factor=_off_zero(f.factor))
+        factor = _off_zero(_USUAL, f.factor)
+        return f._with(function=inside_ranges(f.function, mirror), factor=factor)
+    kinds = {"capacity", "count"}
     # Other functions of non-negative arrays, such as a root, may be infinitely steep at 0.
-    linear = ("non-negative",) if isinstance(f, ColumnSum) else ()
-    names = [
-        n
-        for n, kind in f.array_domains.items()
-        if kind in ("capacity", "count", *linear)
-    ]
-    return (
-        f._with(**{n: jax.tree.map(_off_zero, getattr(f, n)) for n in names})
-        if names
-        else f
-    )
+    if isinstance(f, ColumnSum):
+        kinds.add("non-negative")
+    # These maps reach 0 only in the limit, so it is the edge of every limit's range too.
+    if isinstance(f, Boxed | Laminar) and type(mirror) in (KL, Logistic):
+        kinds.add("fixed")
+    moved = {}
+    for name, kind in f.array_domains.items():
+        if kind in kinds:
+            power = _OF_FLOORS if name in ("lower", "floors") else _USUAL
+            move = functools.partial(_off_zero, power)
+            moved[name] = jax.tree.map(move, getattr(f, name))
+    return f._with(**moved) if moved else f
 
 
-@jax.custom_jvp
-def _off_zero(array: Array) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _off_zero(power: float, array: Array) -> Array:
     return array
 
 
 @_off_zero.defjvp
-def _off_zero_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _off_zero_jvp(power: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (array,) = primals
-    # Its square is a normal number, and it is above the floors of the solvers' tolerances.
-    step = float(jnp.finfo(array.dtype).tiny) ** 0.35
+    step = float(jnp.finfo(array.dtype).tiny) ** power
     return array + jnp.where(array == 0, step, jnp.zeros_like(array)), tangents[0]

@@ -112,7 +112,7 @@ def solve_row(
     if not options.dual:
         faults.append(((point.mirror._outside(y) & usable).any(), Fault.OUTSIDE_DOMAIN))
 
-    f = inside_ranges(f)
+    f = inside_ranges(f, inputs.mirror)
     (theta, mirror, weights, _), fixed, size = lax.stop_gradient(
         (inputs, f, abs(y).max())
     )

@@ -425,6 +425,22 @@ def test_under_kl_a_first_mass_is_shared_as_by_softmax(dtype):
 
 @slow
 @both_dtypes
+@pytest.mark.parametrize("family", [jp.BoundedSimplex, jp.NestedLimits])
+def test_under_kl_a_limit_of_zero_has_the_slope_from_inside(family, dtype):
+    def project(y, *limits):
+        return jp.project(y, family(*limits), mirror=jp.KL())
+
+    slopes = jax.jit(jax.jacrev(project, (1, 2, 3)))
+    y, zeros, ones = jnp.array([0.5, 0.3, 0.2]), jnp.zeros(3), jnp.ones(3)
+    by_cap = slopes(y, zeros, ones.at[0].set(0), ones[0])[1]
+    assert_allclose(by_cap[:, 0], [1, -0.6, -0.4], atol=1e-5)
+    by_floor = slopes(y.at[0].set(0), zeros, ones, ones[0])[0]
+    assert_allclose(by_floor[:, 0], [1, -0.6, -0.4], atol=1e-5)
+    assert_allclose(slopes(y, zeros, ones, zeros[0])[2], y, atol=1e-5)
+
+
+@slow
+@both_dtypes
 def test_weights_of_one_keep_a_gradient_that_is_small_beside_the_polytope(dtype):
     ranks = np.arange(17000.0)
     for y, f in [

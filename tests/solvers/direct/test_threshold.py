@@ -44,7 +44,8 @@ def test_top_k_is_exact_at_any_scale(mirror, dtype, atol, seed):
         jp.project(y, jp.Simplex(300, k), mirror=zoo.MIRRORS[mirror], dual=True)
     )
     expected = by_root_finding(y, 0, 1, k, mirror)
-    assert_allclose(x, expected, atol=atol)
+    # One element may take up the rounding of the whole sum.
+    assert_allclose(x, expected, atol=atol + 4 * k * np.finfo(dtype).eps)
     if mirror == "Euclidean":
         for sign in (1, -1):  # Zeros and ones that are no near thing are exact.
             nudged = by_root_finding(y, 0, 1, k + sign * 1e-3)
