@@ -1,8 +1,9 @@
 """The second-order model of the objective on a face, from Hessian products alone."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -42,7 +43,7 @@ def measure(task: Task, x: Array, gradient: Array, size: Array) -> Model:
 
     def rescale(factors: Array, _: None) -> tuple[Array, Array]:
         # Matrix-free equilibration (Bradley and Murray): it is exact for a diagonal.
-        images = lax.map(lambda z: factors * hessian(factors * z), probes)
+        images = _for_each(lambda z: factors * hessian(factors * z), probes)
         norms = abs(images).max(axis=0) / abs(probes).max(axis=0)
         new = factors * lax.rsqrt(or_one(norms))
         return new, jnp.where(norms > 0, new**-2, 0)
@@ -58,7 +59,15 @@ def measure(task: Task, x: Array, gradient: Array, size: Array) -> Model:
     damping = noise(scales) + rounding(gradient) / size
     least = jnp.where(damping > 0, damping, jnp.inf).min()
     damping = jnp.where(damping > 0, damping, jnp.where(least < jnp.inf, least, 1))
-    return Model(x, gradient, scales, damping, lax.map(error, probes))
+    return Model(x, gradient, scales, damping, _for_each(error, probes))
+
+
+def _for_each(fn: Callable[[Array], Any], rows: Array) -> Any:
+    """Together, the products read the objective's arrays once. A callback may refuse that."""
+    try:
+        return jax.vmap(fn)(rows)
+    except NotImplementedError:
+        return lax.map(fn, rows)
 
 
 def blank_model(x: Array) -> Model:
@@ -131,7 +140,7 @@ def uncertainty(
         return jnp.where(converged, length, jnp.inf), flat
 
     push = model.damping * _probes(model.x).sum(axis=0)
-    lengths, flat = lax.map(answer, jnp.concatenate([model.errors, push[None]]))
+    lengths, flat = _for_each(answer, jnp.concatenate([model.errors, push[None]]))
     # Where the damping rivals the curvature, steps are shorter than the errors.
     return jnp.where(lengths[-1] > 0.05, size, lengths[:-1].max()), flat.any()
 

@@ -17,7 +17,7 @@ from .newton import Polished, polish, unpolished
 from .task import Task, size_of
 
 # First-order steps before Newton's method has its first try, unless they settle sooner.
-_STEPS_BEFORE_NEWTON = {"newton": 32}
+_STEPS_BEFORE_NEWTON = {"newton": 64}
 _USUAL_STEPS = 1024
 
 
