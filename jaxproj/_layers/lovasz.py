@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._core.checks import Values, as_floats, check_choice
 from .._core.mirrors import Euclidean
 from .._core.offsets import nearest_to_zero, without_offset
-from .._core.verdict import Fault, first_fault
+from .._core.verdict import Fault, first_fault, noise
 from .._functions.base import SetFunction
 from .._projection.api import with_hints
 from .._projection.arguments import check_elements, check_point, like_input, map_rows
@@ -137,7 +137,10 @@ def _prox_of_row(
         level = take(v, outcome.blocks.best(lax.stop_gradient(weights)))
     v = with_gradient_of(v, level)
     if absolute:
-        negative = is_not_monotone(*lax.stop_gradient((f, outcome.x)), mask)
+        size = jnp.where(jnp.isfinite(point.y), point.y, 0).max()
+        negative = is_not_monotone(
+            *lax.stop_gradient((f, outcome.x, noise(size))), mask
+        )
         fault = first_fault(
             (negative & (fault == int(Fault.NONE)), Fault.NOT_MONOTONE), (True, fault)
         )

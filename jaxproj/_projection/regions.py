@@ -69,14 +69,17 @@ def from_base(
     )
 
 
-def is_not_monotone(f: SetFunction, base: Array, mask: Array | None) -> Array:
+def is_not_monotone(
+    f: SetFunction, base: Array, error: Array, mask: Array | None
+) -> Array:
     """Whether a point of B(f) is seen to have a negative entry.
 
-    Two vertices are tried, and the projection. If that has none, the result is right.
+    Two vertices are tried, and the projection `base`, which may have this `error`. If that
+    has none, the result is right.
     """
     orders = jnp.stack([iota(f.n), iota(f.n)[::-1]])
     vertices = lax.map(lambda order: f.marginals(order).astype(base.dtype), orders)
     base = base if mask is None else jnp.where(mask, base, 0)
-    points = jnp.concatenate([vertices, base[None]])
+    points = jnp.concatenate([vertices, base[None] + error])
     rounding = default_tolerance(base.dtype) * abs(points).max(axis=1, keepdims=True)
     return ~((points >= -rounding) & (points > -jnp.inf)).all()

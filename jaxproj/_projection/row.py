@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from .._core.mirrors import Euclidean, Mirror
 from .._core.pytree import Pytree
-from .._core.verdict import Fault, first_fault
+from .._core.verdict import Fault, first_fault, noise
 from .._functions.base import SetFunction
 from .._solvers.base import Outcome, Row, Solver
 from .._solvers.choice import choose_solver
@@ -138,9 +138,9 @@ def solve_row(
     faults.append((True, outcome.fault))
     if options.region != "base":
         if options.region != "polyhedron":
-            faults.insert(
-                1, (is_not_monotone(fixed, outcome.x, mask), Fault.NOT_MONOTONE)
-            )
+            error = noise(jnp.where(size < _huge(size), size, 0))
+            falls = is_not_monotone(fixed, outcome.x, error, mask)
+            faults.insert(1, (falls, Fault.NOT_MONOTONE))
         primal = signs * y if type(mirror) is Euclidean or not options.dual else None
         x = from_base(x, outcome.level.coarse, primal, inputs, mask)
         if options.region == "polymatroid" and mirror.domain[0] < 0:

@@ -115,9 +115,14 @@ def test_values_and_slopes_match_enumeration(case, platform):
     trials = [
         ((y, weights, mask, dy, dw / 10), p, p * rng.normal(size=p.shape) / 3, -1)
     ]
-    for edge in options.edges_of_ranges(rng, family):
+    # Under weights and a logarithm, the slope at 0 is a limit that no step comes near.
+    logarithmic = weights is not None and mirror in ("KL", "Logistic")
+    for edge in [] if logarithmic else options.edges_of_ranges(rng, family):
         # Beside a polytope of ordinary size, a tie is broken as at any other kink.
-        tied = family.table(edge).any() & np.array([len(set(row)) < N for row in y])
+        # The shift of "sum" may fall below 0 too, so at y = 0 a region has such a kink.
+        shifted = case["family"] == "sum" and case["region"] != "base"
+        kinks = family.table(edge).any() or shifted
+        tied = kinks & np.array([len(set(row)) < N for row in y])
         rows = (np.where(tied[:, None], dy, y), weights, mask, 0 * dy, 0 * dw)
         trials.append((rows, edge, 1.0 * (edge == 0), 2))
 

@@ -25,7 +25,8 @@ def solve_box(row: Row, state: Any) -> Outcome:
     """Projects onto one `Boxed` function, which may be scaled and shifted."""
     theta, inverse_weights = row.levels()
     scores = theta if row.mask is None else jnp.where(row.mask, theta, -jnp.inf)
-    pool = Pool(scores, inverse_weights, row.mirror, row.mask, *_box(row.f, row))
+    box, brimful = _box(row.f, row)
+    pool = Pool(scores, inverse_weights, row.mirror, row.mask, *box)
     x, level = _point(pool)
     full, empty = pool.pinned(x)
     free = ~full & ~empty if row.mask is None else ~full & ~empty & row.mask
@@ -46,12 +47,12 @@ def solve_box(row: Row, state: Any) -> Outcome:
         full &= ~free
     level = jax.tree.map(lambda part: jnp.broadcast_to(part, x.shape), level)
     # Where an element's bounds meet, only its level shows which of them holds it.
-    full &= movable | (fills.above(level) >= 0)
+    full &= movable | brimful | (fills.above(level) >= 0)
     level = where_tree(drains.above(level) < 0, drains, level)
     level = where_tree(full | (fills.above(level) > 0), fills, level)
 
     def masses(f: SetFunction) -> Array:
-        lower, upper, total = _box(f, row)
+        lower, upper, total = _box(f, row)[0]
         held = pool.only_present(jnp.where(free, 0, jnp.where(full, upper, lower)))
         takers = jnp.where(free.any(), free, last)
         # At a vertex, tied elements share a change of the total as free ones would.
@@ -96,8 +97,11 @@ def _settled(
     )
 
 
-def _box(f: SetFunction, row: Row) -> Box:
-    """The box of f within the map's domain, and the total that the unmasked can hold."""
+def _box(f: SetFunction, row: Row) -> tuple[Box, Any]:
+    """The box of f within the map's domain, with the total that the unmasked can hold.
+
+    It also says whether their caps set that total, so that they are full at any caps.
+    """
     ((factor, g),) = parts(f, Boxed)
     box, n, dtype = g._box(), f.n, row.theta.dtype
     if not isinstance(factor, float):
@@ -106,17 +110,17 @@ def _box(f: SetFunction, row: Row) -> Box:
     if shifts(f):
         shift = sum(shifts(f))
         box = Box(box.lower + shift, box.upper + shift, box.total + jnp.sum(shift))
-    total = jnp.asarray(box.total, dtype)
+    total, brimful = jnp.asarray(box.total, dtype), False
     if row.mask is not None:
         lower, upper = (jnp.broadcast_to(jnp.asarray(b, dtype), n) for b in box[:2])
         left = total - jnp.where(row.mask, 0, lower).sum()
         most = jnp.where(row.mask, upper, 0).sum()
-        total = jnp.where(left <= most, left, most)
+        total, brimful = jnp.where(left <= most, left, most), left > most
     lower, upper = within_domain(box.lower, box.upper, row.mirror, row.theta)
     if row.open_above and math.isfinite(row.mirror.domain[1]):
         # A floor above the domain still takes its part of the total from the others.
         upper = jnp.where(lower > jnp.asarray(upper, dtype), lower, upper)
-    return Box(lower, upper, total)
+    return Box(lower, upper, total), brimful
 
 
 def _scaled(bound: Array, factor: Array | float) -> Array:

@@ -130,6 +130,8 @@ def _by_scans(row: Row, problem: Problem, state: Flows) -> Found:
     row, shift = row._replace(theta=row.theta - moved), shift - moved
     reach = 1.5 * path.back(path.edges.spread(*[path.high - path.low] * 2))
     masses = shift + path.back(path.carried)
+    # Without a margin, clipping would hide the excess of a node with next to no capacity.
+    reach += problem.largest(abs(masses)) / 8
     # Beyond this, only x's sign counts.
     most = 2 * problem.largest(abs(masses) + reach)
 

@@ -15,7 +15,16 @@ from jax import Array, lax
 from ..._core.face import Face
 from ..._core.verdict import allowed_error, noise
 from ..._xla.control import while_loop
-from ..._xla.indexing import any_by, greatest_by, iota, mean_by, take, total_by, unsort
+from ..._xla.indexing import (
+    any_by,
+    greatest_by,
+    iota,
+    least_by,
+    mean_by,
+    take,
+    total_by,
+    unsort,
+)
 from ..._xla.runs import changes, first_positions, scan_runs
 from ..._xla.sorting import argsort
 from ..base import Row
@@ -98,11 +107,7 @@ def _on_face(
         )
         answer = projector.project(ask.with_tolerance(), last.state)
 
-        # Whole blocks of the answer's face change sides, and in their order, so that noise
-        # in a move near 0 cannot make a set that is not tight.
-        head = answer.face.head
-        lowered = mean_by(x - answer.x, head) > 0
-        first = head <= greatest_by(jnp.where(lowered, head, -1), chain)
+        first = _first_set(x, answer, chain)
         splits = open_ & answer.converged & any_by(first, chain) & any_by(~first, chain)
         face = projector.refine(Face(answer.face.order, behind(chain, splits & ~first)))
 
@@ -132,6 +137,24 @@ def _on_face(
     bounds = for_balance(row, projector.bounds)
     _, end, found = split_until_feasible(row, split, start, memo, bounds)
     return found, end.masses
+
+
+def _first_set(x: Array, answer: Found, chain: Array) -> Array:
+    """In each block of `chain`, the elements that the projection of x has lowered.
+
+    Whole blocks of the answer's face change sides, and in their order, so that noise in a
+    move near 0 cannot make a set that is not tight. Blocks that follow with no mass go
+    too. Under KL they share the set's level, though they hold too little to show it.
+    """
+    head = answer.face.head
+    last = greatest_by(jnp.where(mean_by(x - answer.x, head) > 0, head, -1), chain)
+    size = abs(x) + abs(answer.x)
+    holds = any_by(size > answer.tolerance, head)
+    end = least_by(jnp.where(holds & (head > last), head, len(x)), chain)
+    slight = total_by(jnp.where((head > last) & (head < end), size, 0), chain)
+    return (head <= last) | (last >= 0) & (head < end) & (
+        slight <= 4 * answer.tolerance
+    )
 
 
 def _tight_chain(
