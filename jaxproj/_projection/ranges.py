@@ -13,12 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.mirrors import KL, Logistic, Mirror
+from .._core.verdict import rounding
 from .._functions.base import Multiple, SetFunction, Sum
 from .._functions.structures import Boxed, ColumnSum, Laminar
 
-# Moves, as powers of the least normal number. The first is above the floors of the solvers'
+# Moves, as powers of the rounding of 1. The first is above the floors of the solvers'
 # tolerances. The second is so much smaller that many floors still fit under one cap.
-_USUAL, _OF_FLOORS = 0.35, 0.5
+_USUAL, _OF_FLOORS = 1.9, 2.75
 
 
 def inside_ranges(f: SetFunction, mirror: Mirror) -> SetFunction:
@@ -53,5 +54,5 @@ def _off_zero(power: float, array: Array) -> Array:
 @_off_zero.defjvp
 def _off_zero_jvp(power: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (array,) = primals
-    step = float(jnp.finfo(array.dtype).tiny) ** power
+    step = rounding(jnp.ones((), array.dtype)) ** power
     return array + jnp.where(array == 0, step, jnp.zeros_like(array)), tangents[0]
