@@ -144,12 +144,11 @@ def _fit(
     # Averaging again, from that level, adds the derivatives and removes the rounding.
     first = head if order is None else take(order, head)
     level = take(theta - (x if fixed is None else x / fixed), first)
+    total = functools.partial(total_by, labels=head, sizes=size)
     if weights is None:
-        fit = level + total_by(values - level, head) / size.astype(level.dtype)
+        fit = level + total(values - level) / size.astype(level.dtype)
     else:
-        fit = level + total_by(weights * (values - level), head) / total_by(
-            weights, head
-        )
+        fit = level + total(weights * (values - level)) / total(weights)
     return nan_where(jnp.isnan(values).any(), _never_rising(fit, order, forced))
 
 

@@ -15,7 +15,7 @@ from ..._functions.base import SetFunction
 from ..._xla.batching import row_by_row
 from ..._xla.control import while_loop
 from ..._xla.graphs import spanning_forest
-from ..._xla.indexing import iota, total_by
+from ..._xla.indexing import iota, sum_by, take
 from ..euclidean import relaxation as tools
 from ..euclidean.capacities import capped
 from ..euclidean.components import split_by_links
@@ -210,14 +210,15 @@ def _routed(
     """
     lack = relaxed.x - point
     lack = lack if problem.active is None else jnp.where(problem.active, lack, 0)
-    needed = total_by(abs(lack), relaxed.head) / 2
+    # Plain sums will do, as their terms are small or only their size matters.
+    needed = take(sum_by(abs(lack), relaxed.head, len(lack)), relaxed.head) / 2
     links = [
         t.slack_links(flow, relaxed.head, needed)
         for t, flow in zip(terms, flows, strict=True)
     ]
     root = spanning_forest(*_joined(links), len(lack))[1]
     columns = jnp.stack([lack, abs(point), jnp.ones_like(lack)], axis=1)
-    leak, magnitude, size = total_by(columns, root).T
+    leak, magnitude, size = take(sum_by(columns, root, len(lack)), root).T
     reaches = abs(leak) <= problem.tolerance + rounding(magnitude)
     return jnp.where(reaches, relaxed.x - leak / size, point)
 
