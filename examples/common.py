@@ -27,5 +27,5 @@ def spread(values: ArrayLike, digits: int) -> str:
 
 def save(figure: matplotlib.figure.Figure, folder: pathlib.Path, name: str) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    figure.savefig(folder / f"{name}.png", dpi=90)
+    figure.savefig(folder / f"{name}.png", dpi=90, bbox_inches="tight")
     print(f"Saved {folder / name}.png")

@@ -103,7 +103,12 @@ def _check(route: _Route, n: int) -> tuple[float, float, float]:
         times.append(time.perf_counter())
     with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
         _, weights, f = route.problem(n)
-        exact, exact_status = jax.device_get(solve(np.float64(y), weights, f))
+        arguments = (y.astype(np.float64), weights, f)
+        # It runs once, and compiles in half the time if it is not optimised.
+        reference = solve.lower(*arguments).compile(
+            {"xla_backend_optimization_level": 0}
+        )
+        exact, exact_status = jax.device_get(reference(*arguments))
     size = np.maximum(abs(y), abs(exact)).max(axis=1)
     error = (abs(x - exact).max(axis=1) / size).max()
     solved = not status.any() and not exact_status.any()
