@@ -2,7 +2,8 @@
 
 python -m tests.benchmarks.trees [k64 k128 k256 grids neighbours]
 
-Each time is the worst over the scales of the scores.
+The peer takes minutes at 128 nodes, and far longer at 256. Each time is the worst over the
+scales of the scores.
 """
 
 import functools
