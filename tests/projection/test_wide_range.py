@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import jaxproj as jp
 from tests import exact, reference, zoo
 
-pytestmark = pytest.mark.usefixtures("only_cpu_kernels")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("only_cpu_kernels")]
 
 N = 6
 ACCURACY = {"float32": 2e-4, "float64": 1e-8}
@@ -258,7 +258,6 @@ def minimum(hidden, p, costs, include, exclude):
     return jp.minimize_submodular(f, include=include, exclude=exclude)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("hidden", "dtype"), [(False, "float32"), (False, "float64"), (True, "float32")]
 )
