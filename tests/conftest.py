@@ -91,3 +91,12 @@ def restore_print_options():
     """The manual's pages set them."""
     with np.printoptions():
         yield
+
+
+@pytest.fixture(autouse=True)
+def rewind_generator(request):
+    """A test draws the same numbers from its module's `RNG`, whichever tests ran before."""
+    generator = getattr(request.module, "RNG", np.random.default_rng(0)).bit_generator
+    state = generator.state
+    yield
+    generator.state = state

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import jaxproj as jp
@@ -196,6 +196,8 @@ def test_the_default_solver_ends_ok_and_exact(name, dtype, platform, seed):
 @pytest.mark.parametrize(
     "name", ["cut and coverage", "path", "top-k", "cardinality", "bounds", "forests"]
 )
+@example(seed=215)
+@example(seed=330068)
 @wide
 def test_weights_may_span_twelve_decades(name, dtype, platform, seed):
     y, p, table, rng = draw(seed, name, dtype)

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..._core.face import Blocks, Face
 from ..._core.mirrors import Euclidean, Mirror
-from ..._core.verdict import Fault, first_fault, rounding
+from ..._core.verdict import Fault, first_fault, noise, rounding
 from ..._functions.base import SetFunction
 from ..._functions.structures import (
     Additive,
@@ -197,6 +197,7 @@ class _PAVOnFaces(EuclideanSolver):
             state=(),
             rounding=rounding(problem.largest(sizes)),
             finest=problem.finest(vertex),
+            tolerance=noise(problem.largest(sizes + abs(theta))),
         )
 
 

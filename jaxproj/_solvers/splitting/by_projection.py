@@ -107,7 +107,7 @@ def _on_face(
         )
         answer = projector.project(ask.with_tolerance(), last.state)
 
-        first = _first_set(x, answer, chain)
+        first = _first_set(pooled.x, x, answer, chain)
         splits = open_ & answer.converged & any_by(first, chain) & any_by(~first, chain)
         face = projector.refine(Face(answer.face.order, behind(chain, splits & ~first)))
 
@@ -139,8 +139,10 @@ def _on_face(
     return found, end.masses
 
 
-def _first_set(x: Array, answer: Found, chain: Array) -> Array:
+def _first_set(pooled: Array, x: Array, answer: Found, chain: Array) -> Array:
     """In each block of `chain`, the elements that the projection of x has lowered.
+
+    x is the `pooled` point, clipped to bounds that cannot bind.
 
     Whole blocks of the answer's face change sides, and in their order, so that noise in a
     move near 0 cannot make a set that is not tight. Blocks that follow with no mass go
@@ -148,7 +150,7 @@ def _first_set(x: Array, answer: Found, chain: Array) -> Array:
     """
     head = answer.face.head
     last = greatest_by(jnp.where(mean_by(x - answer.x, head) > 0, head, -1), chain)
-    size = abs(x) + abs(answer.x)
+    size = abs(pooled) + abs(answer.x)
     holds = any_by(size > answer.tolerance, head)
     end = least_by(jnp.where(holds & (head > last), head, len(x)), chain)
     slight = total_by(jnp.where((head > last) & (head < end), size, 0), chain)
