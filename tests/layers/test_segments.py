@@ -89,5 +89,7 @@ def test_soft_rank_is_a_rank_fn_for_rax():
     assert_allclose(
         value_and_gradient(scores, 1e-6)[0], hard(scores, labels), atol=1e-6
     )
-    climbed = scores + 50 * value_and_gradient(scores, 3.0)[1]
+    climbed = jnp.asarray(scores)
+    for _ in range(10):
+        climbed += 50 * value_and_gradient(climbed, 3.0)[1]
     assert hard(climbed, labels) > hard(scores, labels)

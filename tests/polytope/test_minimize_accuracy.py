@@ -225,6 +225,10 @@ def test_the_objective_multiplies_at_the_highest_precision_unless_it_asks(
     assert products and all(f"precision = [{name}, {name}]" in p for p in products)
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(
+    jax.__version_info__ < (0, 12), reason="its `custom_root` always differentiates"
+)
 def test_a_gradient_that_comes_from_the_host_is_enough(without_x64):
     v = np.float32([1, 2, 30, 400])
 

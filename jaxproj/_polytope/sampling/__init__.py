@@ -19,9 +19,9 @@ from .trees import can_fit_trees, sample_trees
 def sample(key: Array, x: Values, f: SetFunction) -> Array:
     """A random vertex of B(f) whose expectation is `x`: a real ranking, subset or tree.
 
-    Cardinality-based functions and a `PartitionMatroid` take two sorts and O(n) memory.
-    Large `Forests` with no `k` take O(nodes²), if `jit` closes over f or the graph is
-    complete. Others use `decompose`. `vmap` over keys to draw many samples for one x.
+    Cardinality-based functions, a `PartitionMatroid` and `NestedLimits` take a few sorts and
+    O(n) memory. Large `Forests` with no `k` take O(nodes²), if `jit` closes over f or the
+    graph is complete. Others use `decompose`. `vmap` over keys to draw many samples.
 
     Args:
         key: A `jax.random` key. The rows of a batch are drawn independently.
