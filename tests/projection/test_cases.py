@@ -441,6 +441,14 @@ def test_under_kl_a_limit_of_zero_has_the_slope_from_inside(family, dtype):
 
 @slow
 @both_dtypes
+def test_a_logistic_mask_that_is_full_gives_up_mass_as_by_softmax(dtype):
+    y = jnp.array([1.0, 0.5, 0])
+    slope = jax.jacrev(lambda k: jp.soft_top_k_mask(y, k, regularization="logistic"))
+    assert_allclose(slope(3 * y[0]), jax.nn.softmax(-y), atol=1e-5)
+
+
+@slow
+@both_dtypes
 def test_weights_of_one_keep_a_gradient_that_is_small_beside_the_polytope(dtype):
     ranks = np.arange(17000.0)
     for y, f in [

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.face import Blocks, Face
-from ..._core.mirrors import KL, Euclidean
+from ..._core.mirrors import KL, Euclidean, Logistic
 from ..._core.verdict import Fault, first_fault, noise
 from ..._functions.base import SetFunction
 from ..._functions.structures import Box, Boxed, parts, shifts
@@ -59,6 +59,11 @@ def solve_box(row: Row, state: Any) -> Outcome:
         rates = jnp.where(
             takers, 1 if inverse_weights is None else inverse_weights, 0 * x
         )
+        if (
+            type(row.mirror) is Logistic
+        ):  # Near 1, what an element lacks goes as exp(−θ).
+            least = row.theta.min(where=takers, initial=jnp.inf)
+            rates *= jnp.exp(jnp.where(takers & (x >= 1), least - row.theta, 0))
         shares = rates / jnp.where(takers.any(), rates.sum(), 1)
         return held + shares * (total - held.sum())
 
