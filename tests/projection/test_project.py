@@ -1,4 +1,4 @@
-"""The door: shapes, dtypes, masks, extreme values and bad input, on every route."""
+"""The entry point: shapes, dtypes, masks, extreme values and bad input, on every route."""
 
 import functools
 
