@@ -30,25 +30,10 @@ def read_entry(name: str, entry: Any) -> Entry:
             "For one triple, pass `groups=[(labels, lower, upper)]`."
         )
     codes, labels = _read_labels(name, entry[0])
-    for limit in entry[1:]:
-        _refuse_one_for_each_element(name, limit, len(codes), labels)
-    floors = _read_limit(f"lower limit of {name}", entry[1], labels, -np.inf)
-    caps = _read_limit(f"upper limit of {name}", entry[2], labels, np.inf)
+    n = len(codes)
+    floors = _read_limit(f"lower limit of {name}", entry[1], labels, n, -np.inf)
+    caps = _read_limit(f"upper limit of {name}", entry[2], labels, n, np.inf)
     return Entry(codes, labels, floors, caps)
-
-
-def _refuse_one_for_each_element(
-    name: str, limit: Any, n: int, labels: list[Any]
-) -> None:
-    """An array of n limits may be meant by element, and would then be misread by label."""
-    if limit is None or hasattr(limit, "items"):
-        return
-    if as_floats(name, limit).shape == (n,) and n - 1 not in labels:
-        raise ValueError(
-            f"A limit of `{name}` has {n} numbers, as if one for each element, but an array "
-            "is indexed by integer labels. Pass a dict by label, or cut the array after the "
-            "greatest label."
-        )
 
 
 def _read_labels(name: str, given: Any) -> tuple[np.ndarray, list[Any]]:
@@ -82,7 +67,7 @@ def _is_missing(label: Any) -> bool:
     return label is None or (label == label) is not True or label == -1
 
 
-def _read_limit(name: str, limit: Any, labels: list[Any], none: float) -> Array:
+def _read_limit(name: str, limit: Any, labels: list[Any], n: int, none: float) -> Array:
     if hasattr(limit, "items"):  # A dict, or a pandas Series that is indexed by label.
         by_label = dict(limit.items())
         if unknown := by_label.keys() - set(labels):
@@ -95,6 +80,12 @@ def _read_limit(name: str, limit: Any, labels: list[Any], none: float) -> Array:
     limit = as_floats(name, none if limit is None else limit)
     if not limit.ndim:
         return limit
+    if limit.shape == (n,) and n - 1 not in labels:
+        raise ValueError(
+            f"The {name} has {n} numbers, as if one for each element, but an array is "
+            "indexed by integer labels. Pass a dict by label, or cut the array after the "
+            "greatest label."
+        )
     for label in labels:
         is_index = isinstance(label, numbers.Integral) and 0 <= int(label) < len(limit)
         if limit.ndim > 1 or not is_index:

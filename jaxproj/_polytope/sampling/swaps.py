@@ -134,7 +134,7 @@ def _by_scans(
     partner = jnp.minimum(last + 1, n - 1)
     meets = ~take(jnp.roll(starts, -1), last) & (gives == (rank < take(rank, partner)))
     before = jax.tree.map(lambda a: jnp.where(starts, 0, jnp.roll(a, 1)), moved)
-    amount = (moved.coarse - before.coarse) + (moved.fine - before.fine)
+    amount = moved.above(before)
     partners = take(moved.coarse, partner) - before.coarse
     partners += take(moved.fine, partner) - before.fine
     swaps = meets & (coins * (abs(x - take(x, partner)) + amount + partners) < amount)

@@ -59,9 +59,8 @@ def solve_box(row: Row, state: Any) -> Outcome:
         rates = jnp.where(
             takers, 1 if inverse_weights is None else inverse_weights, 0 * x
         )
-        if (
-            type(row.mirror) is Logistic
-        ):  # Near 1, what an element lacks goes as exp(−θ).
+        # Near 1, what an element lacks goes as exp(−θ).
+        if type(row.mirror) is Logistic:
             least = row.theta.min(where=takers, initial=jnp.inf)
             rates *= jnp.exp(jnp.where(takers & (x >= 1), least - row.theta, 0))
         shares = rates / jnp.where(takers.any(), rates.sum(), 1)

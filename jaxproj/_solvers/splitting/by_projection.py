@@ -153,10 +153,9 @@ def _first_set(pooled: Array, x: Array, answer: Found, chain: Array) -> Array:
     size = abs(pooled) + abs(answer.x)
     holds = any_by(size > answer.tolerance, head)
     end = least_by(jnp.where(holds & (head > last), head, len(x)), chain)
-    slight = total_by(jnp.where((head > last) & (head < end), size, 0), chain)
-    return (head <= last) | (last >= 0) & (head < end) & (
-        slight <= 4 * answer.tolerance
-    )
+    follows = (last >= 0) & (head > last) & (head < end)
+    slight = total_by(jnp.where(follows, size, 0), chain) <= 4 * answer.tolerance
+    return (head <= last) | (follows & slight)
 
 
 def _tight_chain(
