@@ -30,8 +30,8 @@ OPERATORS = {
         3,
     ),
     "Cut": (jp.project, jp.Cut(N, EDGES), 10),
-    "grid": (jp.project, jp.Cut.grid((10, 19)), 10),
-    "path": (jp.project, jp.Cut.grid(N), 10),
+    "grid": (jp.project, jp.Cut.grid((10, 19)), 8),
+    "path": (jp.project, jp.Cut.grid(N), 8),
     "Forests": (jp.project, jp.Forests(PAIRS), 8),
     "AdaptiveAFW": (
         lambda y, f: jp.project(y, f, solver=jp.AdaptiveAFW()),
