@@ -15,7 +15,8 @@ from ._layers.rows import Rows
 from ._projection.api import check_call
 from ._projection.arguments import check_function, check_mirror, like_input, map_rows
 from ._projection.faults import raise_for_fault
-from ._projection.row import Options, Point, point_and_fault
+from ._projection.point import Options, Point
+from ._projection.row import point_and_fault
 from ._solvers.base import Solver
 
 try:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._xla.indexing import first_by, greatest_by, iota, total_by
+from .._xla.indexing import first_by, greatest_by, iota, take, total_by, unsort
+from .._xla.runs import changes, first_positions
 from .checks import is_concrete
 
 
@@ -68,6 +69,16 @@ class Face:
             return f"Face(order={self.order!r}, head={self.head!r})"
         blocks = [f"{{{_abridged(list(map(str, b)), ', ')}}}" for b in self.blocks()]
         return f"Face({_abridged(blocks, ' > ')})"
+
+
+def face_from_starts(order: Array, starts: Array) -> Face:
+    """The face whose blocks begin at the flagged positions of `order`."""
+    return Face(order, unsort(first_positions(starts), order))
+
+
+def face_from_labels(order: Array, *labels: Array) -> Face:
+    """The face whose blocks are the runs of `order` on which no element's labels differ."""
+    return face_from_starts(order, changes(*take(labels, order)))
 
 
 class Blocks(NamedTuple):

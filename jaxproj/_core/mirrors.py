@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -66,10 +65,6 @@ class Mirror(Pytree):
     def _is_uniform(self) -> bool:
         """Within one row: whether φ is the same for every element."""
         return all(jnp.ndim(leaf) == 0 for leaf in jax.tree.leaves(self))
-
-    def _rearranged(self, move: Callable[[Array], Array]) -> "Mirror":
-        """Within one row: the map for elements that `move` has rearranged."""
-        return jax.tree.map(lambda a: move(a) if jnp.ndim(a) else a, self)
 
     def _interior(self, x: Array) -> tuple[Array, Array]:
         """Where `x` is strictly inside, and `x` with other entries moved inside."""

@@ -248,8 +248,31 @@ def all_integers(values: Array) -> Array:
     return (values == jnp.round(values)).all()
 
 
+class _Combination(SetFunction):
+    """A sum or a multiple. Whatever is linear in f follows from the same of its parts."""
+
+    def _combine(self, of: Callable[[SetFunction], Any]) -> Array:
+        raise NotImplementedError
+
+    def marginals(self, order: Values) -> Array:
+        order = self._as_order(order)
+        return self._combine(lambda g: g.marginals(order))
+
+    def __call__(self, mask: Values) -> Array:
+        return self._combine(lambda g: g(mask))
+
+    def _masses(self, face: Face) -> Array:
+        return self._combine(lambda g: g._masses(face))
+
+    def _rounding(self, face: Face) -> Array:
+        return self._combine(lambda g: g._rounding(face))
+
+    def _extension(self, w: Array) -> Array:
+        return self._combine(lambda g: g._extension(w)).astype(w.dtype)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
-class Sum(SetFunction):
+class Sum(_Combination):
     """`left + right`."""
 
     left: SetFunction
@@ -263,14 +286,9 @@ class Sum(SetFunction):
             )
         self._set(n=self.left.n)
 
-    def marginals(self, order: Values) -> Array:
-        order = self._as_order(order)
+    def _combine(self, of: Callable[[SetFunction], Any]) -> Array:
         with jax.numpy_dtype_promotion("standard"):
-            return self.left.marginals(order) + self.right.marginals(order)
-
-    def __call__(self, mask: Values) -> Array:
-        with jax.numpy_dtype_promotion("standard"):
-            return self.left(mask) + self.right(mask)
+            return of(self.left) + of(self.right)
 
     def is_integral(self) -> Array | bool:
         return self.left.is_integral() & self.right.is_integral()
@@ -278,24 +296,13 @@ class Sum(SetFunction):
     def _is_bounded(self) -> Array | bool:
         return self.left._is_bounded() & self.right._is_bounded()
 
-    def _masses(self, face: Face) -> Array:
-        with jax.numpy_dtype_promotion("standard"):
-            return self.left._masses(face) + self.right._masses(face)
-
-    def _rounding(self, face: Face) -> Array | float:
-        with jax.numpy_dtype_promotion("standard"):
-            return self.left._rounding(face) + self.right._rounding(face)
-
-    def _extension(self, w: Array) -> Array:
-        return self.left._extension(w) + self.right._extension(w)
-
     def _map_summands(self, change: Any, factor: Any = 1.0) -> SetFunction:
         left, right = (g._map_summands(change, factor) for g in (self.left, self.right))
         return self._with(left=left, right=right)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
-class Multiple(SetFunction):
+class Multiple(_Combination):
     """`factor * function`."""
 
     function: SetFunction
@@ -306,30 +313,15 @@ class Multiple(SetFunction):
         self._set(n=function.n, function=function, factor=as_floats("c", factor, ()))
         self._validate()
 
-    def marginals(self, order: Values) -> Array:
+    def _combine(self, of: Callable[[SetFunction], Any]) -> Array:
         with jax.numpy_dtype_promotion("standard"):
-            return self.factor * self.function.marginals(order)
-
-    def __call__(self, mask: Values) -> Array:
-        with jax.numpy_dtype_promotion("standard"):
-            return self.factor * self.function(mask)
+            return self.factor * of(self.function)
 
     def is_integral(self) -> Array | bool:
         return all_integers(self.factor) & self.function.is_integral()
 
     def _is_bounded(self) -> Array | bool:
         return self.function._is_bounded()
-
-    def _masses(self, face: Face) -> Array:
-        with jax.numpy_dtype_promotion("standard"):
-            return self.factor * self.function._masses(face)
-
-    def _rounding(self, face: Face) -> Array | float:
-        with jax.numpy_dtype_promotion("standard"):
-            return self.factor * self.function._rounding(face)
-
-    def _extension(self, w: Array) -> Array:
-        return self.factor.astype(w.dtype) * self.function._extension(w)
 
     def _map_summands(self, change: Any, factor: Any = 1.0) -> SetFunction:
         with jax.numpy_dtype_promotion("standard"):
@@ -345,14 +337,9 @@ class Multiple(SetFunction):
 
 def summands(f: SetFunction) -> list[tuple[Array | float, SetFunction]]:
     """f as a list of (factor, function) in which no function is a sum or multiple."""
-    if isinstance(f, Sum):
-        return summands(f.left) + summands(f.right)
-    if isinstance(f, Multiple):
-        inner = summands(f.function)
-        return [
-            (f.factor if isinstance(c, float) else f.factor * c, g) for c, g in inner
-        ]
-    return [(1.0, f)]
+    found = []
+    f._map_summands(lambda factor, g: found.append((factor, g)) or g)
+    return found
 
 
 def in_built_in_terms(f: SetFunction) -> SetFunction:

@@ -63,14 +63,7 @@ class Limits(NamedTuple):
     def scaled(self, factor: Array | float) -> "Limits":
         """The limits of `factor * f`."""
 
-        def scale(limit: Array) -> Array:
-            if not jnp.issubdtype(limit.dtype, jnp.floating):
-                return limit
-            # An infinite limit stays so, and must not reach the factor's gradient.
-            finite = factor * jnp.where(jnp.isinf(limit), 0, limit)
-            return jnp.where(jnp.isinf(limit) & (factor > 0), limit, finite)
-
-        return jax.tree.map(scale, self)
+        return jax.tree.map(lambda a: scaled(a, factor), self)
 
     def shifted(self, shift: Array) -> "Limits":
         """The limits of `f + Modular(shift)`."""
@@ -129,6 +122,14 @@ class Limits(NamedTuple):
         return upper
 
 
+def scaled(limit: Array, factor: Array | float) -> Array:
+    """An infinite limit stays so, and does not reach the factor's gradient. Labels stay too."""
+    if not jnp.issubdtype(limit.dtype, jnp.floating):
+        return limit
+    finite = factor * jnp.where(jnp.isinf(limit), 0, limit)
+    return jnp.where(jnp.isinf(limit) & (factor > 0), limit, finite)
+
+
 def _lesser(a: Array, b: Array | float) -> Array:
     """At a tie `jnp.minimum` would halve the derivative, which is that of neither side."""
     return jnp.where(a <= b, a, b)
@@ -144,7 +145,7 @@ def _fill(
     """
     if len(totals) > 1:
         order = take(order, argsort(take(layer.labels, order)))
-    labels, low, high = (take(a, order) for a in (layer.labels, lower, upper))
+    labels, low, high = take((layer.labels, lower, upper), order)
     ends, total = jnp.roll(changes(labels), -1), take(totals, labels)
     after = jnp.where(ends, 0, jnp.roll(low, -1))
     held = (

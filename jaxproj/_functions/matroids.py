@@ -15,7 +15,7 @@ from .._core.face import Face
 from .._core.verdict import noise
 from .._xla.control import vary
 from .._xla.indexing import iota, mean_by, take, unsort
-from .._xla.runs import changes, first_positions
+from .._xla.runs import places_in_runs
 from .base import Requirements, SetFunction, all_integers, unit_share
 from .structures import Grouped
 
@@ -40,9 +40,8 @@ class PartitionMatroid(Grouped):
         self._validate()
 
     def _in_groups(self, groups: Array) -> Array:
-        earlier = iota(self.n) - first_positions(changes(groups))
-        room = take(self.capacities, groups) - earlier.astype(self.capacities.dtype)
-        return unit_share(room)
+        earlier = places_in_runs(groups).astype(self.capacities.dtype)
+        return unit_share(take(self.capacities, groups) - earlier)
 
     def is_integral(self) -> Array:
         return all_integers(self.capacities)

@@ -17,7 +17,8 @@ from .._pooling.search import Level, furthest
 from .._projection.api import check_call
 from .._projection.arguments import check_elements, map_rows
 from .._projection.faults import raise_for_fault
-from .._projection.row import Options, Point, dual_point, solve_row
+from .._projection.point import Options, Point
+from .._projection.row import dual_point, solve_row
 from .._solvers.base import Solver
 from .._xla.control import nan_or_zero, tangent_of, vary, where_tree
 
@@ -103,10 +104,9 @@ def _loss(
     point: Point, target: Array, f: SetFunction, options: Options, ignores: bool
 ) -> tuple[Array, Array]:
     def loss_of_row(row: Point, f: SetFunction, target: Array) -> tuple[Array, Array]:
-        answer = solve_row(row, f, options)
+        outcome, solved = solve_row(row, f, options)
         present = jnp.ones(f.n, bool) if row.mask is None else row.mask
-        outcome, theta = answer.outcome, jnp.where(present, row.y, 0)
-        x, given = outcome.x, target.dtype
+        x, theta, given = outcome.x, jnp.where(present, row.y, 0), target.dtype
         target = jnp.where(present, target.astype(x.dtype), 0)
         leeway = allowed_sum_error((abs(target) + abs(x)).sum(), given)
         astray = abs((target - x).sum()) > leeway + outcome.gap * f.n
@@ -116,12 +116,12 @@ def _loss(
             (astray & ~ignored, Fault.BAD_TARGET),
         )
 
-        dual, level = dual_point(row._replace(y=theta), answer)
+        dual, level = dual_point(row._replace(y=theta), outcome, solved)
         dual = x if type(row.mirror) is Euclidean else jnp.where(present, dual, 0)
         target = jnp.where(ignored, lax.stop_gradient(x), target)
         arguments = (
             (x, dual, jnp.where(present, level, 0), present),
-            (theta, target, answer.masses, row.mirror),
+            (theta, target, outcome.masses(f), row.mirror),
         )
         loss = jnp.where(
             ignored, 0, _at_optimum(*vary(arguments, like=lambda: arguments))

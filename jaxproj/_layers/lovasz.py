@@ -10,13 +10,14 @@ from jax import Array, lax
 from .._core.checks import Values, as_floats, check_choice
 from .._core.mirrors import Euclidean
 from .._core.offsets import nearest_to_zero, without_offset
-from .._core.verdict import Fault, first_fault, noise
+from .._core.verdict import Fault, first_fault
 from .._functions.base import SetFunction
 from .._projection.api import with_hints
 from .._projection.arguments import check_elements, check_point, like_input, map_rows
 from .._projection.faults import raise_for_fault
+from .._projection.point import Options, Point
 from .._projection.regions import is_not_monotone, is_tight, signs_of
-from .._projection.row import Options, Point, nan_if, solve_row
+from .._projection.row import nan_if, solve_row
 from .._solvers.base import Solver
 from .._solvers.choice import check_solver
 from .._xla.control import nan_where, with_gradient_of
@@ -125,22 +126,19 @@ def _prox_of_row(
         point = row._replace(
             y=jnp.where(jnp.isinf(y), y, weights * centred), weights=1 / weights
         )
-    answer = solve_row(point, f, options)
-    outcome, fault = answer.outcome, answer.outcome.fault
+    outcome, solved = solve_row(point, f, options)
     move = outcome.x if weights is None else outcome.x / weights
-    v = y - move
+    v, fault = y - move, outcome.fault
 
     # v is the level, so it is one number on each block, as an infinite edge demands.
     if weights is None:  # The solver saw other numbers in place of infinite scores.
-        level = jnp.where(answer.inputs.theta == y, outcome.level.coarse, v)
+        level = jnp.where(solved.y == y, outcome.level.coarse, v)
     else:  # The solver's level is for the products, which are rounded.
         level = take(v, outcome.blocks.best(lax.stop_gradient(weights)))
     v = with_gradient_of(v, level)
     if absolute:
         size = jnp.where(jnp.isfinite(point.y), point.y, 0).max()
-        negative = is_not_monotone(
-            *lax.stop_gradient((f, outcome.x, noise(size))), mask
-        )
+        negative = is_not_monotone(*lax.stop_gradient((f, outcome.x, size)), mask)
         fault = first_fault(
             (negative & (fault == int(Fault.NONE)), Fault.NOT_MONOTONE), (True, fault)
         )

@@ -11,7 +11,7 @@ from .._core.checks import Values, default_float
 from .._functions.base import SetFunction, unit_share
 from .._functions.structures import Box, Boxed, Grouped, Symmetric
 from .._xla.indexing import iota
-from .._xla.runs import Runs, changes, first_positions
+from .._xla.runs import changes, last_positions, places_in_runs
 from .rows import Rows
 
 
@@ -57,9 +57,8 @@ class _RanksInGroups(Grouped):
     _is_constant = True
 
     def _in_groups(self, groups: Array) -> Array:
-        return (Runs.of(changes(groups)).last + 1 - iota(self.n)).astype(
-            default_float()
-        )
+        later = last_positions(changes(groups)) - iota(self.n)
+        return (later + 1).astype(default_float())
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -89,5 +88,4 @@ class _ChoicesInGroups(Grouped):
     array_domains = {"k": "count"}
 
     def _in_groups(self, groups: Array) -> Array:
-        earlier = iota(self.n) - first_positions(changes(groups))
-        return unit_share(self.k - earlier.astype(self.k.dtype))
+        return unit_share(self.k - places_in_runs(groups).astype(self.k.dtype))

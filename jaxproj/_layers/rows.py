@@ -23,7 +23,7 @@ from .._core.checks import (
 )
 from .._core.mirrors import KL, Euclidean, Logistic, Mirror
 from .._core.offsets import nearest_to_zero
-from .._projection.row import Point
+from .._projection.point import Point
 from .._xla.batching import over_batch
 from .._xla.control import nan_where
 

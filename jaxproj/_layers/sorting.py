@@ -12,7 +12,8 @@ from .._core.face import Blocks
 from .._core.mirrors import Euclidean
 from .._pooling import fit_chain
 from .._pooling.logarithmic import log_runs
-from .._projection.derivatives import Inputs, with_forward_rule
+from .._projection.derivatives import with_forward_rule
+from .._projection.point import Point
 from .._xla.control import nan_where, vary, with_gradient_of
 from .._xla.indexing import iota, take, total_by
 from .._xla.sorting import argsort
@@ -141,7 +142,7 @@ def _fit_l2(ramp: Array, ordered: Array, forced: Array) -> Array:
         *lax.stop_gradient((ramp, ordered)), None, forced, Euclidean()
     )
     x = jnp.where(size == 1, lax.stop_gradient(ordered), x)
-    arguments = (x, Blocks(head, size), Inputs(ramp, Euclidean(), None, None), ordered)
+    arguments = (x, Blocks(head, size), Point(ramp), ordered)
     return with_forward_rule(*vary(arguments, like=lambda: arguments))
 
 

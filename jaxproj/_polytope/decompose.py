@@ -17,7 +17,7 @@ from .._core.verdict import (
     rounding,
 )
 from .._functions.base import SetFunction, in_built_in_terms
-from .._projection.api import check_elements
+from .._projection.arguments import check_elements
 from .._solvers.frank_wolfe.wolfe import PATIENCE, Corrals
 from .._xla.batching import over_batch, row_by_row
 from .._xla.control import nan_or_zero, while_loop

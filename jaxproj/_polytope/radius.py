@@ -8,11 +8,12 @@ from .._core.checks import Values, as_constants
 from .._core.solution import Status
 from .._functions.base import SetFunction
 from .._functions.structures import is_cardinality_based
-from .._projection.api import check_elements, solve
+from .._projection.api import solve
+from .._projection.arguments import check_elements
 from .._solvers.frank_wolfe.adaptive import AdaptiveAFW
 from .._xla.batching import over_batch
-from .._xla.indexing import iota, take
-from .._xla.runs import Runs, changes, scan_runs
+from .._xla.indexing import iota, size_by, take
+from .._xla.runs import changes, scan_runs
 
 
 def same_face_radius(y: Values, f: SetFunction, *, axis: int = -1) -> Array:
@@ -52,16 +53,16 @@ def _radius(y: Array, f: SetFunction) -> Array:
         order, head = solution.face.order, solution.face.head
     else:
         order, head = solution.state.inner.order, solution.state.inner.active.head
-    runs = Runs.of(changes(take(head, order)))
-    size, level = runs.size.astype(y.dtype), take(y - solution.x, order)
-    apart = runs.starts & (iota(f.n) > 0)
+    first, size, level = take((head, size_by(head, y.dtype), y - solution.x), order)
+    starts = changes(first)
+    apart = starts & (iota(f.n) > 0)
 
     if symmetric:
         vertex = take(f.marginals(order), order).astype(y.dtype)
         # Elements that are pinned at one value may pass each other freely.
         apart &= (vertex != jnp.roll(vertex, 1)) | (size + jnp.roll(size, 1) > 2)
-        slack = scan_runs(jnp.add, vertex - take(solution.x, order), runs.starts)
-        inside = (iota(f.n) - runs.first + 1).astype(y.dtype)
+        slack = scan_runs(jnp.add, vertex - take(solution.x, order), starts)
+        inside = (iota(f.n) - first + 1).astype(y.dtype)
         normal = jnp.sqrt(inside * (size - inside) / size)
         to_edge = jnp.where(inside < size, slack / normal, jnp.inf)
     else:

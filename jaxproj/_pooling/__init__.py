@@ -70,16 +70,11 @@ def _by_halves(
     forced: Array,
     inverse_weights: Array | None,
 ) -> tuple[Array, Array, Array]:
-    if order is None:
-        return fit_by_halves(
-            Masses(theta, vertex, inverse_weights, mirror), forced, chunks
-        )
-    theta, inverse_weights = jax.tree.map(
-        lambda a: take(a, order), (theta, inverse_weights)
-    )
-    mirror = mirror._rearranged(lambda a: take(a, order))
+    if order is not None:
+        theta, inverse_weights = take((theta, inverse_weights), order)
+        mirror = jax.tree.map(lambda a: take(a, order) if jnp.ndim(a) else a, mirror)
     fit = fit_by_halves(Masses(theta, vertex, inverse_weights, mirror), forced, chunks)
-    return jax.tree.map(lambda a: unsort(a, order), fit)
+    return fit if order is None else unsort(fit, order)
 
 
 def whole(n: int) -> Array:

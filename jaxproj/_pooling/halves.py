@@ -164,9 +164,7 @@ def _merge(width: Array | int, masses: Any, part: Array, fit: _Fit) -> _Fit:
         if isinstance(width, int):
             return jax.tree.map(lambda a: a[size // 2 + offset], tree)
         position = middle + offset
-        return jax.tree.map(
-            lambda a: take(a, (position % size, position // size)), tree
-        )
+        return take(tree, (position % size, position // size))
 
     (low, left), (high, right) = (at((fit.levels, part), p) for p in (-1, 0))
     merges = whole & (left == right) & (high.above(low) > 0)

@@ -30,4 +30,4 @@ def fit_by_pairs(
     x = theta - take(theta, first)
     for _pass in range(2):  # The second takes out what a long sum has rounded.
         x += mean_by(vertex - x, first)
-    return tuple(unsort(a, order) for a in (x, first, size_by(first, jnp.int32)))
+    return unsort((x, first, size_by(first, jnp.int32)), order)

@@ -152,7 +152,7 @@ class _Source(NamedTuple):
     def load(self, stack: _Stack, last: Array) -> tuple[Array, Any]:
         """The first position and the pool of the runs that end at `last`."""
         read = take if last.ndim else peek
-        first, pool = jax.tree.map(lambda a: read(a, last), stack)
+        first, pool = read(stack, last)
         if self.lean:
             anchor, size = read(self.theta, first), last + 1 - first
             pool = MeanPool(anchor.astype(pool.dtype), pool, size.astype(pool.dtype))
@@ -223,8 +223,7 @@ def _sweep(source: _Source, bounds: list[int]) -> _Stack:
         streams, stack = carry
         # Write first, then read: the other way round, XLA copies the stack each trip.
         for at in streams:
-            top = _Stack(at.first, source.pack(at.pool))
-            stack = jax.tree.map(lambda a, v, i=at.last: poke(a, i, v), stack, top)
+            stack = poke(stack, at.last, _Stack(at.first, source.pack(at.pool)))
         ends = zip(streams, bounds[1:], strict=True)
         return [advance(at, end, stack) for at, end in ends], stack
 

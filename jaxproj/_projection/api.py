@@ -17,30 +17,21 @@ from .._core.offsets import without_offset
 from .._core.solution import Solution
 from .._core.verdict import status_of
 from .._functions.base import SetFunction, in_built_in_terms
-from .._solvers.base import Solver
+from .._solvers.base import Outcome, Solver
 from .._solvers.choice import applicable_solvers, check_solver, choose_solver
 from .._xla.control import vary
 from .arguments import (
     check_elements,
-    check_function,
     check_mirror,
     check_point,
     like_input,
     map_rows,
 )
 from .faults import has_no_point, raise_for_fault
+from .point import Options, Point
 from .regions import check_region
-from .row import Answer, Options, Point, nan_if, point_and_fault, solve_row
+from .row import nan_if, point_and_fault, solve_row
 from .state import fits, match_state
-
-__all__ = [
-    "check_elements",
-    "check_function",
-    "check_mirror",
-    "init_state",
-    "project",
-    "solve",
-]
 
 Region = Literal["base", "polyhedron", "polymatroid", "symmetric"]
 Autodiff = Literal["reverse", "forward"]
@@ -209,7 +200,7 @@ def solve_and_read(
     f: SetFunction,
     options: Options,
     state: Any,
-    read: Callable[[Point, Answer], Array] | None = None,
+    read: Callable[[Point, Outcome, Point], Array] | None = None,
 ) -> tuple[Solution, Array | None]:
     """`solve` on checked arguments, and what `read` takes from the answer of each row."""
     if f.n == 0:
@@ -219,11 +210,10 @@ def solve_and_read(
         state = match_state(state, jax.eval_shape(_initial_state, point, f, options))
 
     def one_row(row: Point, f: SetFunction, state: Any) -> tuple[Solution, Any]:
-        answer = solve_row(row, f, options, state)
-        end = answer.outcome
+        end, dual = solve_row(row, f, options, state)
         rest = (end.face(), end.gap, end.steps, status_of(end.fault), end.state)
         x = nan_if(has_no_point(end.fault), end.x, row.y)
-        return Solution(x, *jax.lax.stop_gradient(rest)), read and read(row, answer)
+        return Solution(x, *jax.lax.stop_gradient(rest)), read and read(row, end, dual)
 
     solution, more = map_rows(
         one_row, point, f, options.axis, jax.lax.stop_gradient(state)

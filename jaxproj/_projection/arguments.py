@@ -22,7 +22,7 @@ from .._core.checks import (
 from .._core.mirrors import Mirror
 from .._functions.base import SetFunction, in_built_in_terms
 from .._xla.batching import over_batch
-from .row import Point
+from .point import Point
 
 T = TypeVar("T")
 

@@ -10,7 +10,7 @@ here return the solver's x unchanged, with that derivative attached.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,36 +18,26 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from .._core.face import Blocks
-from .._core.mirrors import Euclidean, Mirror
+from .._core.mirrors import Euclidean
 from .._xla.control import tangent_of
+from .point import Point
 
 
-class Inputs(NamedTuple):
-    """What x depends on, other than f."""
-
-    theta: Array
-    mirror: Mirror
-    weights: Array | None
-    # Multiplies φ, and has the value 1. Dividing θ instead would bring θ's own size into
-    # the derivative, where it cancels.
-    temperature: Array | None
-
-
-def _shares(x: Array, blocks: Blocks, inputs: Inputs) -> Array:
+def _shares(x: Array, blocks: Blocks, dual: Point) -> Array:
     """Each element's part in a change of its block's mass."""
-    plain = type(inputs.mirror) is Euclidean and inputs.weights is None
+    plain = type(dual.mirror) is Euclidean and dual.weights is None
     if plain and blocks.sizes is not None:
         return 1 / blocks.sizes.astype(x.dtype)
-    rate = inputs.mirror.sensitivity(x)
-    rate = rate if inputs.weights is None else rate / inputs.weights
+    rate = dual.mirror.sensitivity(x)
+    rate = rate if dual.weights is None else rate / dual.weights
     # On the domain's boundary d vanishes; the floor keeps 0/0 out of both orders.
     rate = jnp.maximum(rate, 4 * jnp.sqrt(jnp.finfo(x.dtype).tiny))
     return rate / blocks.total(rate)
 
 
-def _residual(x: Array, weights: Array | None, inputs: Inputs) -> Array:
+def _residual(x: Array, weights: Array | None, dual: Point) -> Array:
     """The level at a fixed x, over the fixed `weights`."""
-    theta, mirror, moving, temperature = inputs
+    theta, mirror, _, moving, temperature = dual
     if moving is None and temperature is None and not jax.tree.leaves(mirror):
         return theta
     slope = mirror._slope(x)
@@ -58,14 +48,14 @@ def _residual(x: Array, weights: Array | None, inputs: Inputs) -> Array:
 
 
 def _tangent(
-    x: Array, blocks: Blocks, inputs: Inputs, dr: Array | None, dmasses: Array | None
+    x: Array, blocks: Blocks, dual: Point, dr: Array | None, dmasses: Array | None
 ) -> Array:
-    share, tangent = _shares(x, blocks, inputs), jnp.zeros_like(x)
+    share, tangent = _shares(x, blocks, dual), jnp.zeros_like(x)
     if dr is not None:
-        push = inputs.mirror.sensitivity(x) * dr
-        push = push if inputs.temperature is None else push / inputs.temperature
+        push = dual.mirror.sensitivity(x) * dr
+        push = push if dual.temperature is None else push / dual.temperature
         tangent = push - share * blocks.total(push)
-        if inputs.mirror._is_steep():
+        if dual.mirror._is_steep():
             # Those terms cancel for an element with nearly all of the share. It gives up
             # what the others gain.
             leads = share > 0.75
@@ -75,8 +65,8 @@ def _tangent(
 
 
 @jax.custom_jvp
-def with_forward_rule(x: Array, blocks: Blocks, inputs: Inputs, masses: Any) -> Array:
-    """`x`, as a function of `inputs` and of the blocks' `masses`, unless they are None."""
+def with_forward_rule(x: Array, blocks: Blocks, dual: Point, masses: Any) -> Array:
+    """`x`, as a function of the `dual` point and of the blocks' `masses`, if there are any."""
     return x
 
 
@@ -85,39 +75,37 @@ def _forward_rule(
     primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Array, Array]:
     # Calling the rule again lets the next order see how d moves with x.
-    x, (_, blocks, inputs, _) = with_forward_rule(*primals), primals
+    x, (_, blocks, dual, _) = with_forward_rule(*primals), primals
     moves, dmasses = tangents[2:]
     dr = None
     if not all(isinstance(move, SymbolicZero) for move in jax.tree.leaves(moves)):
         dr = tangent_of(
-            functools.partial(_residual, x, inputs.weights), (inputs,), (moves,)
+            functools.partial(_residual, x, dual.weights), (dual,), (moves,)
         )
     dmasses = None if isinstance(dmasses, SymbolicZero) else dmasses
     if dr is None and dmasses is None:
         return x, jnp.zeros_like(x)
-    return x, _tangent(x, blocks, inputs, dr, dmasses)
+    return x, _tangent(x, blocks, dual, dr, dmasses)
 
 
 @jax.custom_vjp
-def with_reverse_rule(x: Array, blocks: Blocks, inputs: Inputs, masses: Any) -> Array:
+def with_reverse_rule(x: Array, blocks: Blocks, dual: Point, masses: Any) -> Array:
     """As `with_forward_rule`, but the backward pass keeps only O(n) numbers."""
     return x
 
 
-def _remember(
-    x: Array, blocks: Blocks, inputs: Inputs, masses: Any
-) -> tuple[Array, Any]:
-    x = with_forward_rule(x, blocks, inputs, masses)  # For `jax.hessian`.
-    return x, (x, blocks, inputs, None if masses is None else lax.stop_gradient(x))
+def _remember(x: Array, blocks: Blocks, dual: Point, masses: Any) -> tuple[Array, Any]:
+    x = with_forward_rule(x, blocks, dual, masses)  # For `jax.hessian`.
+    return x, (x, blocks, dual, None if masses is None else lax.stop_gradient(x))
 
 
 def _pull_back(
     saved: tuple[Any, ...], cotangent: Array
-) -> tuple[None, None, Inputs, Any]:
-    x, blocks, inputs, masses = saved
-    tangent = functools.partial(_tangent, x, blocks, inputs)
+) -> tuple[None, None, Point, Any]:
+    x, blocks, dual, masses = saved
+    tangent = functools.partial(_tangent, x, blocks, dual)
     to_residual, to_masses = jax.linear_transpose(tangent, x, masses)(cotangent)
-    pull_back = jax.vjp(functools.partial(_residual, x, inputs.weights), inputs)[1]
+    pull_back = jax.vjp(functools.partial(_residual, x, dual.weights), dual)[1]
     return None, None, *pull_back(to_residual), to_masses
 
 

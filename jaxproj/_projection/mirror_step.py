@@ -8,9 +8,10 @@ from jax import Array
 from .._core.mirrors import Euclidean, Mirror
 from .._core.solution import Solution
 from .._functions.base import SetFunction
-from .._solvers.base import Solver
+from .._solvers.base import Outcome, Solver
 from .api import check_call, solve_and_read
-from .row import Answer, Options, Point, dual_point
+from .point import Options, Point
+from .row import dual_point
 
 
 def mirror_step(
@@ -36,9 +37,9 @@ def mirror_step(
     return solution, solution.x if dual is None else dual
 
 
-def _within_range(row: Point, answer: Answer) -> Array:
+def _within_range(row: Point, outcome: Outcome, solved: Point) -> Array:
     """Where ∇φ is finite at an end of the domain, an element that has reached it stops."""
-    dual = dual_point(row, answer)[0]
+    dual = dual_point(row, outcome, solved)[0]
     low, high = (
         row.mirror._lift(jnp.full_like(dual, end)) for end in row.mirror.domain
     )

@@ -16,7 +16,7 @@ from .._core.verdict import default_tolerance, noise
 from .._functions.base import SetFunction
 from .._xla.control import with_gradient_of
 from .._xla.indexing import iota
-from .derivatives import Inputs
+from .point import Point
 
 
 def check_region(region: Any, mirror: Mirror) -> None:
@@ -45,14 +45,12 @@ def is_tight(level: Array, size: Array, mask: Array | None) -> Array:
     return level >= -jnp.where(abs(level) <= slack, slack, 0).max(where=mask, initial=0)
 
 
-def from_base(
-    base: Array, level: Array, y: Array | None, inputs: Inputs, mask: Array | None
-) -> Array:
+def from_base(base: Array, level: Array, y: Array | None, dual: Point) -> Array:
     """The projection onto the polyhedron, from the one onto its base and its levels.
 
     `y` is the primal point, or None if only θ is known.
     """
-    x, (theta, mirror, weights, _) = lax.stop_gradient((base, inputs))
+    x, (theta, mirror, mask, weights, _) = lax.stop_gradient((base, dual))
     size = abs(x)
     # Here a relative error in x moves ∇φ by about this.
     if type(mirror) is not Euclidean:
@@ -63,23 +61,23 @@ def from_base(
     # At an end of the domain or past a pole, the derivative of ∇φ's inverse may be NaN.
     y, safe = mirror._lower(theta), mirror._lift(mirror._interior(x * 0)[1])
     moves = ~tight & mirror._interior(y)[0]
-    free = inputs.mirror._lower(jnp.where(moves, inputs.theta, safe))
+    free = dual.mirror._lower(jnp.where(moves, dual.y, safe))
     return with_gradient_of(
         jnp.where(moves, free, jnp.where(tight, base, 0)), jnp.minimum(y, x)
     )
 
 
 def is_not_monotone(
-    f: SetFunction, base: Array, error: Array, mask: Array | None
+    f: SetFunction, base: Array, size: Array, mask: Array | None
 ) -> Array:
     """Whether a point of B(f) is seen to have a negative entry.
 
-    Two vertices are tried, and the projection `base`, which may have this `error`. If that
-    has none, the result is right.
+    Two vertices are tried, and the projection `base` of a y of this `size`. If that has
+    none, the result is right.
     """
     orders = jnp.stack([iota(f.n), iota(f.n)[::-1]])
     vertices = lax.map(lambda order: f.marginals(order).astype(base.dtype), orders)
     base = base if mask is None else jnp.where(mask, base, 0)
-    points = jnp.concatenate([vertices, base[None] + error])
+    points = jnp.concatenate([vertices, base[None] + noise(size)])
     rounding = default_tolerance(base.dtype) * abs(points).max(axis=1, keepdims=True)
     return ~((points >= -rounding) & (points > -jnp.inf)).all()

@@ -1,52 +1,21 @@
 """One row from end to end: clean the input, solve, and attach the derivative."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.mirrors import Euclidean, Mirror
-from .._core.pytree import Pytree
-from .._core.verdict import Fault, first_fault, noise
+from .._core.mirrors import Euclidean
+from .._core.verdict import Fault, first_fault
 from .._functions.base import SetFunction
-from .._solvers.base import Outcome, Row, Solver
+from .._solvers.base import Outcome, Row
 from .._solvers.choice import choose_solver
 from .._xla.control import nan_or_zero, vary, with_gradient_of
 from .._xla.indexing import take
-from .derivatives import Inputs, with_forward_rule, with_reverse_rule
+from .derivatives import with_forward_rule, with_reverse_rule
+from .point import Options, Point
 from .ranges import inside_ranges
 from .regions import from_base, is_not_monotone, signs_of
-
-
-class Point(NamedTuple):
-    """The arrays that differ from row to row."""
-
-    y: Array
-    mirror: Mirror = Euclidean()
-    mask: Array | None = None
-    weights: Array | None = None
-    temperature: Array | None = None  # See `Inputs`.
-
-
-@dataclasses.dataclass(frozen=True)
-class Options(Pytree):
-    """The static arguments of `project` and `solve`. The defaults are the operators'."""
-
-    solver: Solver | None = None
-    dual: bool = True
-    axis: int = -1
-    autodiff: str = "forward"
-    region: str = "base"
-
-
-class Answer(NamedTuple):
-    """A row's outcome, whose x and masses have their derivatives."""
-
-    outcome: Outcome
-    inputs: Inputs  # The outcome's levels are for this θ, map and weights.
-    masses: Array | None
-    origin: Array | float  # ∇φ of the caller's map, less that of the map in `inputs`.
 
 
 def project_row(point: Point, f: SetFunction) -> Array:
@@ -58,7 +27,7 @@ def point_and_fault(
     point: Point, f: SetFunction, options: Options
 ) -> tuple[Array, Array]:
     """The projection from a cold start, which is NaN if there is a fault."""
-    outcome = solve_row(point, f, options).outcome
+    outcome = solve_row(point, f, options)[0]
     return nan_if(outcome.fault != int(Fault.NONE), outcome.x, point.y), outcome.fault
 
 
@@ -67,20 +36,18 @@ def nan_if(failed: Array, x: Array, y: Array) -> Array:
     return jnp.where(failed, jnp.where(failed, y, 0) * nan_or_zero(failed, x.dtype), x)
 
 
-def dual_point(point: Point, answer: Answer) -> tuple[Array, Array]:
+def dual_point(point: Point, outcome: Outcome, solved: Point) -> tuple[Array, Array]:
     """θ − γ / weights for the dual `point`, and the level γ, with their derivatives.
 
     That is ∇φ(x), but it keeps its digits where x has underflowed or saturated. Where it
     is infinite, as in a block that has no mass under KL, θ is left as it is.
     """
-    x, mirror, inputs = answer.outcome.x, point.mirror, answer.inputs
-    weights = 1 if inputs.weights is None else inputs.weights
-    dual = answer.outcome.level.below(weights * inputs.theta) / weights + answer.origin
+    x, mirror, origin = outcome.x, point.mirror, point.mirror._prepared()[1]
+    weights = 1 if solved.weights is None else solved.weights
+    dual = outcome.level.below(weights * solved.y) / weights + origin
     finite = abs(dual) < _huge(dual)
     # Any element inside the domain gives the level as a function of the arguments.
-    best = answer.outcome.blocks.best(
-        lax.stop_gradient(mirror.sensitivity(x) / weights)
-    )
+    best = outcome.blocks.best(lax.stop_gradient(mirror.sensitivity(x) / weights))
     theta = jnp.where(jnp.isfinite(point.y), point.y, 0)
     level = take(weights * (theta - mirror._slope(x)), best)
     exact = take(jnp.where(finite, weights * (theta - dual), 0), best)
@@ -90,8 +57,13 @@ def dual_point(point: Point, answer: Answer) -> tuple[Array, Array]:
 
 def solve_row(
     point: Point, f: SetFunction, options: Options, state: Any = None
-) -> Answer:
-    """Projects a point of shape (n,)."""
+) -> tuple[Outcome, Point]:
+    """Projects a point of shape (n,).
+
+    Returns:
+        The outcome, whose x and masses have their derivatives, and the dual point in the
+        form that was solved, to which the outcome's levels refer.
+    """
     y, mask, solver = point.y, point.mask, choose_solver(options.solver, f)
     present = jnp.ones(len(y), bool) if mask is None else mask
     usable = present & ~jnp.isnan(y)
@@ -99,7 +71,7 @@ def solve_row(
     has_nan = jnp.isnan(abs(jnp.where(present, y, 0)).sum())
     y = jnp.where(usable, y, 0)
     signs = signs_of(y) if options.region == "symmetric" else 1
-    inputs, origin = _inputs(point._replace(y=signs * y), usable, options)
+    dual = _as_dual(point._replace(y=signs * y), usable, options)
     faults: list[tuple[Any, Any]] = [
         (~f._is_valid(), Fault.BAD_FUNCTION),
         (jnp.logical_not(point.mirror._is_valid()), Fault.BAD_MIRROR),
@@ -112,71 +84,56 @@ def solve_row(
     if not options.dual:
         faults.append(((point.mirror._outside(y) & usable).any(), Fault.OUTSIDE_DOMAIN))
 
-    f = inside_ranges(f, inputs.mirror)
-    (theta, mirror, weights, _), fixed, size = lax.stop_gradient(
-        (inputs, f, abs(y).max())
+    f = inside_ranges(f, dual.mirror)
+    (theta, mirror, _, weights, _), fixed, size = lax.stop_gradient(
+        (dual, f, abs(y).max())
     )
-    row = Row(
-        theta,
-        fixed,
-        mirror,
-        mask,
-        skip,
-        size,
-        weights,
-        open_above=options.region != "base",
-    )
+    below = options.region != "base"
+    row = Row(theta, fixed, mirror, mask, skip, size, weights, open_above=below)
     state = solver._initial_state(fixed, mirror, y.dtype) if state is None else state
     outcome = solver._solve(row, state)
 
     x = lax.stop_gradient(jnp.where(jnp.isfinite(outcome.x), outcome.x, 0))
     x = x if type(mirror) is Euclidean else jnp.clip(x, *mirror.domain)
-    masses = _masses(outcome, f)
+    masses = None if f._is_constant else outcome.masses(f).astype(x.dtype)
     rule = with_reverse_rule if options.autodiff == "reverse" else with_forward_rule
-    arguments = (x, outcome.blocks, inputs, masses)
+    arguments = (x, outcome.blocks, dual, masses)
     x = rule(*vary(arguments, like=lambda: arguments))
     faults.append((True, outcome.fault))
-    if options.region != "base":
+    if below:
         if options.region != "polyhedron":
-            error = noise(jnp.where(size < _huge(size), size, 0))
-            falls = is_not_monotone(fixed, outcome.x, error, mask)
+            finite = jnp.where(size < _huge(size), size, 0)
+            falls = is_not_monotone(fixed, outcome.x, finite, mask)
             faults.insert(1, (falls, Fault.NOT_MONOTONE))
         primal = signs * y if type(mirror) is Euclidean or not options.dual else None
-        x = from_base(x, outcome.level.coarse, primal, inputs, mask)
+        x = from_base(x, outcome.level.coarse, primal, dual)
         if options.region == "polymatroid" and mirror.domain[0] < 0:
             x = jnp.where(theta >= mirror._lift(jnp.zeros_like(x)), x, 0)
     x = signs * x if mask is None else jnp.where(mask, signs * x, 0)
-    outcome = outcome._replace(x=x, fault=first_fault(*faults))
-    return Answer(outcome, inputs, masses, origin)
-
-
-def _masses(outcome: Outcome, f: SetFunction) -> Array | None:
-    if f._is_constant:
-        return None
-    masses = outcome.masses(f) if outcome.masses else f._masses(outcome.face())
-    return masses.astype(outcome.x.dtype)
+    fault = first_fault(*faults)
+    return outcome._replace(x=x, masses=lambda _: masses, fault=fault), dual
 
 
 def _is_weight(weights: Array) -> Array:
     return (weights > 0) & (weights < jnp.inf)
 
 
-def _inputs(point: Point, usable: Array, options: Options) -> tuple[Inputs, Any]:
-    """θ and the weights, finite and in the form that solvers take, and θ's origin."""
+def _as_dual(point: Point, usable: Array, options: Options) -> Point:
+    """θ and the weights, finite and in the form that solvers take."""
     (mirror, origin), weights = point.mirror._prepared(), point.weights
     theta = point.y if options.dual else jnp.where(usable, mirror._lift(point.y), 0)
     # A projection onto B(f) cannot see a constant in θ, unless weights make it vary.
     seen = weights is not None or jnp.ndim(origin) or options.region != "base"
     theta = theta - origin if options.dual and seen else theta
     if weights is None:
-        return Inputs(_finite(theta), mirror, None, point.temperature), origin
+        return point._replace(y=_finite(theta), mirror=mirror)
     # The square root of the dtype's range is left for θ, and the same for the weights.
     root = float(jnp.finfo(theta.dtype).max) ** 0.48
     usable = usable & _is_weight(weights)
     greatest = lax.stop_gradient(weights).max(where=usable, initial=0)
     weights = jnp.where(usable, weights, 1) / jnp.where(usable, greatest, 1)
     theta, weights = jnp.clip(theta, -root, root), jnp.maximum(weights, 1 / root)
-    return Inputs(theta, mirror, weights, point.temperature), origin
+    return point._replace(y=theta, mirror=mirror, weights=weights)
 
 
 def _huge(like: Array) -> float:

@@ -12,7 +12,7 @@ from .._core.mirrors import Euclidean, Mirror
 from .._core.pytree import Pytree
 from .._core.verdict import default_tolerance
 from .._functions.base import SetFunction
-from .._pooling.search import Level
+from .._pooling.search import Level, furthest
 
 
 class Row(NamedTuple):
@@ -32,11 +32,27 @@ class Row(NamedTuple):
     def is_euclidean(self) -> bool:
         return type(self.mirror) is Euclidean and self.weights is None
 
-    def levels(self) -> tuple[Array, Array | None]:
+    @property
+    def present(self) -> Array:
+        return jnp.ones(len(self.theta), bool) if self.mask is None else self.mask
+
+    def scores(self) -> tuple[Array, Array | None]:
         """Scores a and inverse weights c, with which x = to_primal(c (a − γ)) on a block."""
         if self.weights is None:
             return self.theta, None
         return self.weights * self.theta, 1 / self.weights
+
+    def level_at(self, x: Array | float) -> Level:
+        """The level at which each element holds x. It is the furthest where ∇φ is infinite."""
+        (scores, rates), far = self.scores(), furthest(self.theta)
+        dual = self.mirror._lift(jnp.asarray(x, scores.dtype))
+        dual = dual if rates is None else dual / rates
+        return Level.of(scores, -jnp.clip(dual, -far, far))
+
+    def point_at(self, level: Level) -> Array:
+        """What each element holds at its level, if no bound stops it."""
+        scores, rates = self.scores()
+        return self.mirror._lower(level.below(scores) * (1 if rates is None else rates))
 
     def chain(self) -> Array:
         """The mask as tight sets, labelled like `Face.head`.
@@ -59,8 +75,9 @@ class Outcome(NamedTuple):
     x: Array
     face: Callable[[], Face]  # It may cost a sort, which most callers can do without.
     blocks: Blocks
-    # `f._masses` on this face, for any f. None if the solver knows no quicker way.
-    masses: Callable[[SetFunction], Array] | None
+    masses: Callable[
+        [SetFunction], Any
+    ]  # `f._masses` on this face, by the quickest way.
     gap: Array
     steps: Array
     fault: Array
@@ -79,12 +96,17 @@ class Solver(Pytree):
     def _solve(self, row: Row, state: Any) -> Outcome:
         raise NotImplementedError
 
+    def _solve_cold(self, row: Row, state: Any) -> Outcome:
+        """Solves from a cold start, and hands on `state` unread."""
+        cold = self._initial_state(row.f, row.mirror, row.theta.dtype)
+        return self._solve(row, cold)._replace(state=state)
+
     def _on_faces(self, f: SetFunction) -> "Solver | None":
         """This method as a `EuclideanSolver` for `f`, if it has that form."""
-        raise NotImplementedError
+        return None
 
 
-def misses_domain(row: Row, x: Array, scale: Array) -> Array:
+def misses_domain(row: Row, x: Array, scale: Array | float = 0.0) -> Array:
     """Whether a pooled point shows that the polytope misses the mirror's domain."""
     outside = row.mirror._outside(x, default_tolerance(x.dtype) * scale)
     if row.open_above:

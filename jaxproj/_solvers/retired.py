@@ -30,8 +30,7 @@ class InPlaceOfAFW(Solver):
         return jax.tree.map(lambda _: None, layout)
 
     def _solve(self, row: Row, state: Any) -> Outcome:
-        cold = self.solver._initial_state(row.f, row.mirror, row.theta.dtype)
-        return self.solver._solve(row, cold)._replace(state=state)
+        return self.solver._solve_cold(row, state)
 
     def _on_faces(self, f: SetFunction) -> Solver | None:
         return self.solver._on_faces(f)

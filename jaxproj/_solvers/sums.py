@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.face import Blocks, Face
+from .._core.face import Blocks, face_from_starts
 from .._core.mirrors import Euclidean, Mirror
 from .._core.verdict import Fault, default_tolerance, judge, noise
 from .._functions.base import SetFunction, summands
 from .._functions.structures import ConcaveSum, Symmetric, has_structure
 from .._pooling import fit_chain, whole
-from .._pooling.search import Level
 from .._xla.control import vary
 from .._xla.indexing import iota, take, unsort
 from .._xla.runs import changes, first_positions
@@ -62,42 +61,38 @@ class SymmetricLast(Solver):
         if self.first == self.otherwise == AdaptiveAFW():
             first = self.first._solve(row._replace(f=h), state)
         else:
-            first = _from_cold(self.first, row._replace(f=h))._replace(state=state)
+            first = self.first._solve_cold(row._replace(f=h), state)
         return _then_symmetric(row._replace(f=g), first)
-
-
-def _from_cold(solver: Solver, row: Row) -> Outcome:
-    return solver._solve(row, solver._initial_state(row.f, row.mirror, row.theta.dtype))
 
 
 def _then_symmetric(row: Row, first: Outcome) -> Outcome:
     """Projects the levels of `first` onto the symmetric `row.f`, and adds up the two."""
-    inner, n = first.face(), row.f.n
-    present = jnp.ones(n, bool) if row.mask is None else row.mask
+    inner, n, present = first.face(), row.f.n, row.present
     level = jax.tree.map(lambda a: jnp.where(present, a, 0), first.level)
     keys = (*(() if row.mask is None else (~present,)), *level)
-    order = take(inner.order, argsort(*(take(key, inner.order) for key in keys)))
+    order = take(inner.order, argsort(*take(keys, inner.order)))
     vertex = descending(tightened(row._replace(theta=level.coarse)), first.x.dtype)
-    level = _at(level, order)
+    level = take(level, order)
 
     # No block spans a gap that is wider than the vertex. Each stretch between such gaps is
     # measured from its start, so that huge scores cost no precision.
-    gaps = _at(level, jnp.maximum(iota(n) - 1, 0)).above(level)
+    gaps = take(level, jnp.maximum(iota(n) - 1, 0)).above(level)
     forced = whole(n) | (gaps > vertex[0] - vertex[-1]) | ~take(present, order)
-    origin = _at(level, first_positions(forced))
+    origin = take(level, first_positions(forced))
     theta = level.above(origin)
     second, run, size = fit_chain(theta, vertex, None, forced, Euclidean())
 
     # A run joins the blocks of `first` that it holds, unless g is modular on it.
     joins = (take(vertex, run) != take(vertex, run + size - 1)) & (run != iota(n))
-    head = first_positions(changes(take(inner.head, order)) & ~joins)
-    level = _at(origin.raised(theta - second), unsort(head, order))
-    face, x = Face(order, unsort(head, order)), first.x + unsort(second, order)
+    face = face_from_starts(order, changes(take(inner.head, order)) & ~joins)
+    x, level = (
+        first.x + unsort(second, order),
+        take(origin.raised(theta - second), face.head),
+    )
 
     def masses(f: SetFunction) -> Array:
         h, g = split_off_symmetric(f)
-        of_h = first.masses(h) if first.masses else h._masses(inner)
-        return of_h.astype(x.dtype) + g.marginals(order).astype(x.dtype)
+        return first.masses(h).astype(x.dtype) + g.marginals(order).astype(x.dtype)
 
     # The two points may cancel, and leave an x that is small beside their errors.
     larger, scale = (abs(a).max(where=present, initial=row.size) for a in (first.x, x))
@@ -116,10 +111,6 @@ def _then_symmetric(row: Row, first: Outcome) -> Outcome:
     )
 
 
-def _at(level: Level, places: Array) -> Level:
-    return Level(*(take(part, places) for part in level))
-
-
 @dataclasses.dataclass(frozen=True)
 class OnNonzeros(Solver):
     """Runs `solver` on the nonzeros of matrices that were sparse when f was built.
@@ -135,9 +126,6 @@ class OnNonzeros(Solver):
     ) -> tuple[()]:
         return ()
 
-    def _on_faces(self, f: SetFunction) -> None:
-        return None
-
     def _solve(self, row: Row, state: Any) -> Outcome:
         def tabulated(_: Any, g: Any) -> SetFunction:
             return g._tabulated() if has_structure(g, ConcaveSum) else g
@@ -147,10 +135,8 @@ class OnNonzeros(Solver):
 
         def by(solver: Solver, f: SetFunction, wanted: Array) -> Any:
             # Under `vmap` both branches run, and the one that is not wanted skips its steps.
-            found = _from_cold(solver, row._replace(f=f, skip=row.skip | ~wanted))
-            arrays = found._replace(
-                face=found.face(), blocks=None, masses=None, state=()
-            )
+            found = solver._solve_cold(row._replace(f=f, skip=row.skip | ~wanted), ())
+            arrays = found._replace(face=found.face(), blocks=None, masses=None)
             return vary(arrays, like=lambda: row)
 
         found = lax.cond(
@@ -158,5 +144,7 @@ class OnNonzeros(Solver):
             lambda: by(self.solver, sparse, fits),
             lambda: by(AdaptiveAFW(), row.f, ~fits),
         )
-        blocks = Blocks(take(found.face.order, found.face.head))
-        return found._replace(face=lambda: found.face, blocks=blocks, state=state)
+        face, blocks = found.face, Blocks(take(found.face.order, found.face.head))
+        return Outcome(
+            found.x, lambda: face, blocks, lambda f: f._masses(face), *found[4:]
+        )

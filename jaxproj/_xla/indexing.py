@@ -1,11 +1,18 @@
-"""Indexing without the bounds and sign checks, which double a tight loop's time."""
+"""Indexing without the bounds and sign checks, which double a tight loop's time.
 
+`take`, `unsort`, `peek` and `poke` act on every array of a pytree.
+"""
+
+import functools
 import math
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
+
+T = TypeVar("T")
 
 IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 # A scatter adds its terms one by one. Over this many in float32, it may lose 8e-5 of a sum.
@@ -17,15 +24,15 @@ def iota(n: int) -> Array:
     return lax.iota(jnp.int32, n)
 
 
-def take(values: Array, indices: Array | tuple[Array, ...]) -> Array:
+def take(values: T, indices: Array | tuple[Array, ...]) -> T:
     """`values[indices]`."""
-    return jnp.asarray(values).at[indices].get(**IN_BOUNDS)
+    return jax.tree.map(lambda a: jnp.asarray(a).at[indices].get(**IN_BOUNDS), values)
 
 
-def unsort(values: Array, order: Array) -> Array:
+def unsort(values: T, order: Array) -> T:
     """The array `a` with `a[order] == values`, for a permutation `order`."""
-    empty = jnp.zeros_like(values)
-    return empty.at[order].set(values, unique_indices=True, **IN_BOUNDS)
+    options = {"unique_indices": True, **IN_BOUNDS}
+    return jax.tree.map(lambda a: jnp.zeros_like(a).at[order].set(a, **options), values)
 
 
 def sum_by(values: Array, labels: Array, size: int) -> Array:
@@ -93,15 +100,15 @@ def any_by(flags: Array, labels: Array) -> Array:
     return total_by(flags.astype(jnp.int32), labels) > 0
 
 
-def peek(values: Array, index: Array) -> Array:
+def peek(values: T, index: Array) -> T:
     """`values[index]` for a scalar index, which is clamped into range."""
-    return lax.dynamic_index_in_dim(
-        values, index, keepdims=False, allow_negative_indices=False
-    )
+    read = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda a: read(a, index, keepdims=False), values)
 
 
-def poke(values: Array, index: Array, value: Array) -> Array:
+def poke(values: T, index: Array, value: T) -> T:
     """`values` with one entry replaced, at a scalar index clamped into range."""
-    return lax.dynamic_update_index_in_dim(
-        values, value, index, 0, allow_negative_indices=False
+    put = functools.partial(
+        lax.dynamic_update_index_in_dim, allow_negative_indices=False
     )
+    return jax.tree.map(lambda a, v: put(a, v, index, 0), values, value)

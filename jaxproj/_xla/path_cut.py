@@ -9,7 +9,7 @@ from jax import Array
 from .batching import by_platform, over_rows
 from .control import where_tree, while_loop
 from .indexing import peek, poke
-from .runs import scan_runs
+from .runs import from_next, scan_runs
 from .wide import Wide
 
 
@@ -79,12 +79,3 @@ def _by_composing(
     starts = before[0].coarse == before[1].coarse
     extra = scan_runs(_Clip.then, maps, starts, unrolled=True).low
     return extra.above(low) < 0, extra.above(high) >= 0
-
-
-def from_next(values: Array, ends: Array) -> Array:
-    """For each position, the value at the next flagged one. The last must be flagged."""
-    return scan_runs(_keep, values[::-1], ends[::-1], unrolled=True)[::-1]
-
-
-def _keep(kept: Array, other: Array) -> Array:
-    return kept

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -37,9 +37,9 @@ def _scan_serially(combine: Callable[[T, T], T], values: T, starts: Array) -> T:
 
     def step(carry: tuple[Array, T, T]) -> tuple[Array, T, T]:
         i, running, result = carry
-        value = jax.tree.map(lambda a: peek(a, i), flat)
+        value = peek(flat, i)
         running = where_tree(peek(flags, i), value, combine(running, value))
-        return i + 1, running, jax.tree.map(lambda a, v: poke(a, i, v), result, running)
+        return i + 1, running, poke(result, i, running)
 
     empty = jax.tree.map(jnp.zeros_like, flat)
     start = (jnp.int32(0), jax.tree.map(lambda a: a[0], empty), empty)
@@ -56,8 +56,7 @@ def _scan_by_doubling(
     def step(carry: tuple[Array, T, Array]) -> tuple[Array, T, Array]:
         reach, values, complete = carry
         back = jnp.maximum(position - reach, 0)
-        earlier = jax.tree.map(lambda a: take(a, back), values)
-        values = where_tree(complete, values, combine(earlier, values))
+        values = where_tree(complete, values, combine(take(values, back), values))
         return 2 * reach, values, complete | take(complete, back)
 
     start = (jnp.int32(1), values, starts)
@@ -66,12 +65,13 @@ def _scan_by_doubling(
     return while_loop(lambda carry: ~carry[2].all(), step, start)[1]
 
 
-def changes(labels: Array) -> Array:
-    """The `starts` of the runs of equal labels."""
-    return (labels != jnp.roll(labels, 1)) | (iota(len(labels)) == 0)
+def changes(*labels: Array) -> Array:
+    """The `starts` of the runs on which all these labels stay the same."""
+    differences = (a != jnp.roll(a, 1) for a in labels)
+    return functools.reduce(jnp.logical_or, differences, iota(len(labels[0])) == 0)
 
 
-def _earlier(a: Array, b: Array) -> Array:
+def _earlier(a: T, b: T) -> T:
     return a
 
 
@@ -80,19 +80,16 @@ def first_positions(starts: Array, unrolled: bool = False) -> Array:
     return scan_runs(_earlier, iota(len(starts)), starts, unrolled=unrolled)
 
 
-class Runs(NamedTuple):
-    """A division of positions into runs. Results are given for every position."""
+def last_positions(starts: Array) -> Array:
+    """For each position, the last position of its run."""
+    return len(starts) - 1 - first_positions(jnp.roll(starts, -1)[::-1])[::-1]
 
-    starts: Array
-    first: Array
-    last: Array
 
-    @staticmethod
-    def of(starts: Array) -> "Runs":
-        ends = jnp.roll(starts, -1)
-        last = len(starts) - 1 - first_positions(ends[::-1])[::-1]
-        return Runs(starts, first_positions(starts), last)
+def places_in_runs(labels: Array) -> Array:
+    """For each position, how many before it are in its run of equal labels."""
+    return iota(len(labels)) - first_positions(changes(labels))
 
-    @property
-    def size(self) -> Array:
-        return self.last - self.first + 1
+
+def from_next(values: Array, ends: Array) -> Array:
+    """For each position, the value at the next flagged one. The last must be flagged."""
+    return scan_runs(_earlier, values[::-1], ends[::-1], unrolled=True)[::-1]

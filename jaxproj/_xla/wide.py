@@ -1,9 +1,12 @@
 """Numbers held to twice the precision, as the sum of two floats."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+
+T = TypeVar("T")
 
 
 class Wide(NamedTuple):
@@ -39,3 +42,12 @@ class Wide(NamedTuple):
     def below(self, value: Array) -> Array:
         """value − self, as one float."""
         return (value - self.coarse) - self.fine
+
+
+def add_each(a: T, b: T) -> T:
+    """The sums of two pytrees of floats and `Wide` numbers."""
+
+    def add(a: Any, b: Any) -> Any:
+        return a.plus(b) if isinstance(a, Wide) else a + b
+
+    return jax.tree.map(add, a, b, is_leaf=lambda node: isinstance(node, Wide))

@@ -23,7 +23,8 @@ from .._core.pytree import Pytree
 from .._core.solution import Status
 from .._core.verdict import first_fault
 from .._functions.base import SetFunction
-from .._projection.api import check_function, check_mirror, init_state, project
+from .._projection.api import init_state, project
+from .._projection.arguments import check_function, check_mirror
 from .._projection.mirror_step import mirror_step
 from .._solvers.base import Solver
 from .._xla.control import vary, where_tree

@@ -10,17 +10,16 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.checks import as_floats, as_size, check_choice, working_dtype
-from .._core.face import Face
+from .._core.face import face_from_labels
 from .._core.offsets import nearest_to_zero, without_offset
 from .._core.pytree import Pytree
 from .._core.solution import Status
 from .._core.verdict import allowed_error
 from .._functions.base import SetFunction
 from .._polytope.minimize import minimize
-from .._projection.api import check_function
+from .._projection.arguments import check_function
 from .._xla.control import vary
-from .._xla.indexing import iota, take, unsort
-from .._xla.runs import changes, first_positions
+from .._xla.indexing import iota
 from .._xla.sorting import argsort
 
 
@@ -152,8 +151,7 @@ def _product(loss: Array, x: Array) -> Array:
 
 def _linear_regret(losses: Array, paid: Array, f: SetFunction) -> Array:
     total = losses.sum(axis=0)
-    order = argsort(-total)
-    face = Face(order, unsort(first_positions(changes(take(total, order))), order))
+    face = face_from_labels(argsort(-total), total)
     # Where totals tie, a vertex would hold capacities that cancel and leave rounding.
     best = f._masses(face).astype(total.dtype)
     # Round by round, because the two totals are large and nearly equal.

@@ -23,7 +23,8 @@ from ..._core.solution import Solution, Status
 from ..._core.verdict import default_tolerance
 from ..._functions.base import SetFunction, in_built_in_terms
 from ..._functions.structures import EdgeSum, parts
-from ..._projection.api import check_function, check_mirror, solve
+from ..._projection.api import solve
+from ..._projection.arguments import check_function, check_mirror
 from ..._solvers.base import Solver
 from ..._solvers.direct.pav import is_direct
 from ..._solvers.euclidean.solver import check_tolerance

@@ -3,13 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
+from ..._core.face import face_from_starts
 from ..._core.solution import Solution, Status
-from ..._core.verdict import default_tolerance, first_fault, promised_accuracy
-from ..._solvers.euclidean.problem import Problem, block_starts
+from ..._core.verdict import first_fault, promised_accuracy
+from ..._solvers.base import Row
+from ..._solvers.euclidean.problem import block_starts
 from ..._solvers.euclidean.solver import State
 from ..._solvers.frank_wolfe.paper.tools import infer_from_iterate
-from ..._xla.indexing import take, unsort
-from ..._xla.runs import first_positions
+from ..._xla.indexing import take
 from .task import Task
 
 # Greedy calls that A²FW makes before its model of the objective is renewed.
@@ -20,7 +21,8 @@ def approach(
     task: Task, theta: Array, base: Array, chain: Array, state: State
 ) -> tuple[Solution, Array]:
     """Steps towards `theta` on the face `chain`, and the chain that is then proved."""
-    found, state, sound = task.solver._approach(_problem(task, theta, chain), state)
+    row = Row(theta, task.f, task.mirror, None, jnp.array(False), abs(theta).max())
+    found, sound = task.solver._approach(row, chain, _STEPS_PER_MODEL, state)
     order, error = found.face.order, found.tolerance + found.rounding
     if task.smoothness is not None and task.strong_convexity is not None:
         # A projected gradient step of length s starts within 2 s L / μ of the optimum.
@@ -28,9 +30,9 @@ def approach(
         distance = (1 + 2 * task.smoothness / task.strong_convexity) * length
         levels = take(theta - found.x, order)
         inferred = infer_from_iterate(levels, distance**2 / 2) & found.converged
-        chain = unsort(first_positions(block_starts(chain) | inferred), order)
+        chain = face_from_starts(order, block_starts(chain) | inferred).head
 
-    seen = jnp.maximum(abs(theta), abs(found.x)).max()
+    seen = jnp.maximum(row.size, abs(found.x).max())
     allowed = promised_accuracy(theta.dtype) * jnp.where(seen > 0, seen, found.finest)
     status = first_fault(
         (~sound, Status.IMPRECISE),  # An infinite capacity.
@@ -39,18 +41,4 @@ def approach(
     )
     x = jnp.where(sound, found.x, base)
     error = jnp.where(sound, error, jnp.inf)
-    return Solution(x, found.face, error, found.steps, status, state), chain
-
-
-def _problem(task: Task, theta: Array, chain: Array) -> Problem:
-    unknown = jnp.full((), jnp.inf, theta.dtype)
-    return Problem(
-        theta,
-        task.f,
-        chain,
-        scale=unknown,
-        tolerance=unknown,
-        budget=jnp.int32(_STEPS_PER_MODEL),
-        precision=default_tolerance(theta.dtype),
-        accuracy=promised_accuracy(theta.dtype) / 8,
-    )
+    return Solution(x, found.face, error, found.steps, status, found.state), chain

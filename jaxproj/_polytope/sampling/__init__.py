@@ -8,7 +8,8 @@ from jax import Array
 from ..._core.checks import Values, as_constants
 from ..._functions.base import SetFunction, in_built_in_terms
 from ..._functions.structures import Laminar, is_one
-from ..._projection.api import check_elements, with_hints
+from ..._projection.api import with_hints
+from ..._projection.arguments import check_elements
 from ..._xla.control import nan_where
 from ..decompose import decompose_rows, raise_if_refused
 from .nested import sample_nested

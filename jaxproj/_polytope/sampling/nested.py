@@ -22,7 +22,7 @@ from ..._projection.api import project
 from ..._xla.batching import over_batch
 from ..._xla.control import nan_where, where_tree, while_loop
 from ..._xla.indexing import iota, take
-from ..._xla.runs import changes, first_positions
+from ..._xla.runs import changes, places_in_runs
 from ..._xla.sorting import argsort
 from ..decompose import is_mixed, size_of
 
@@ -48,7 +48,7 @@ def _draw(x: Array, coins: Array, f: SetFunction, given: np.dtype) -> Array:
     players = _Players(iota(f.n), limits.upper - target, target - limits.lower)
     outside = jnp.maximum(abs(x - target), -jnp.minimum(*players[1:])).max()
     order, turns = argsort(limits.layers[0].labels), jnp.zeros_like(x)
-    players = jax.tree.map(lambda a: take(a, order), players)
+    players = take(players, order)
     held = target
     size = abs(target)
     for depth, layer in enumerate(limits.layers):
@@ -59,7 +59,7 @@ def _draw(x: Array, coins: Array, f: SetFunction, given: np.dtype) -> Array:
             players, groups, coins, turns, 32 * (len(limits.layers) - depth)
         )
         first = jnp.flatnonzero(changes(groups), size=len(layer.caps))
-        elements, up, down = (take(a, first) for a in players)
+        elements, up, down = take(players, first)
         coins = take(coins, first)
         held, size = layer.of_children(held), layer.of_children(size)
         above, below = layer.caps - held, held - layer.floors
@@ -79,8 +79,7 @@ def _play(
 
     An element that drops out has its entry of `turns` set: positive if it is at a cap.
     """
-    position = iota(len(groups))
-    place = position - first_positions(changes(groups))
+    position, place = iota(len(groups)), places_in_runs(groups)
 
     def one_round(
         carry: tuple[Array, _Players, Array],
@@ -90,7 +89,7 @@ def _play(
         meets = (place % (2 << count) == 0) & (
             take(place, other) == place + (1 << count)
         )
-        b = jax.tree.map(lambda values: take(values, other), a)
+        b = take(a, other)
         rise, fall = jnp.minimum(a.up, b.down), jnp.minimum(a.down, b.up)
         rises = take(coins, other) * (rise + fall) < fall
         taker, giver = where_tree(rises, (a, b), (b, a))

@@ -21,9 +21,9 @@ from ..._projection.api import project
 from ..._xla.batching import by_platform, over_batch
 from ..._xla.control import nan_where, vary, where_tree
 from ..._xla.indexing import peek, take, unsort
-from ..._xla.runs import changes, first_positions, scan_runs
+from ..._xla.runs import changes, first_positions, last_positions, scan_runs
 from ..._xla.sorting import argsort
-from ..._xla.wide import Wide
+from ..._xla.wide import Wide, add_each
 from ..decompose import is_mixed, size_of
 
 
@@ -123,20 +123,19 @@ def _by_scans(
     n, starts, surplus = len(x), changes(first), vertex - x
     # An element leaves when all that has been moved reaches the running sum of its queue.
     amounts = tuple(Wide.of(jnp.maximum(a, 0)) for a in (surplus, -surplus))
-    moved = where_tree(surplus > 0, *scan_runs(_add_each, amounts, starts))
+    moved = where_tree(surplus > 0, *scan_runs(add_each, amounts, starts))
     rank = argsort(first, -moved.coarse, -moved.fine)
-    x, vertex, moved = jax.tree.map(lambda a: take(a, rank), (x, vertex, moved))
+    x, vertex, moved = take((x, vertex, moved), rank)
 
     # A run of one kind all meet the same partner, which is the first of the next run.
     gives = vertex > x
     new_run = changes(gives) | starts
-    last = n - 1 - first_positions(jnp.roll(new_run, -1)[::-1])[::-1]
+    last = last_positions(new_run)
     partner = jnp.minimum(last + 1, n - 1)
     meets = ~take(jnp.roll(starts, -1), last) & (gives == (rank < take(rank, partner)))
     before = jax.tree.map(lambda a: jnp.where(starts, 0, jnp.roll(a, 1)), moved)
     amount = moved.above(before)
-    partners = take(moved.coarse, partner) - before.coarse
-    partners += take(moved.fine, partner) - before.fine
+    partners = take(moved, partner).above(before)
     swaps = meets & (coins * (abs(x - take(x, partner)) + amount + partners) < amount)
 
     # In each meeting one value is new, and the other is carried over from the last. One
@@ -144,7 +143,3 @@ def _by_scans(
     new, stays = jnp.where(new_run, take(vertex, partner), vertex), swaps != new_run
     kept = take(jnp.where(stays, new, vertex), first_positions(stays | starts))
     return rank, jnp.where(stays, jnp.where(starts, vertex, jnp.roll(kept, 1)), new)
-
-
-def _add_each(a: tuple[Wide, ...], b: tuple[Wide, ...]) -> tuple[Wide, ...]:
-    return tuple(map(Wide.plus, a, b))

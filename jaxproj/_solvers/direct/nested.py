@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core.face import Blocks, Face
+from ..._core.face import Blocks, Face, face_from_labels
 from ..._core.verdict import Fault, first_fault, noise
 from ..._functions.base import SetFunction
 from ..._functions.laminar import Layer, Limits
@@ -21,11 +21,10 @@ from ..._functions.structures import limits_of
 from ..._pooling.blocks import Pool, within_domain
 from ..._pooling.search import Level, furthest
 from ..._xla.control import where_tree
-from ..._xla.indexing import any_by, first_by, iota, take, unsort
-from ..._xla.runs import changes, first_positions
+from ..._xla.indexing import any_by, first_by, iota, take
 from ..._xla.segments import Lines, Segments
 from ..._xla.sorting import argsort
-from ..base import Outcome, Row
+from ..base import Outcome, Row, misses_domain
 
 
 class _Side(NamedTuple):
@@ -50,11 +49,9 @@ def solve_nested(row: Row, state: Any) -> Outcome:
 
     sides = [_Side(level, jnp.ones(1, jnp.int32), jnp.zeros(1, jnp.int32))]
     for depth in reversed(range(len(levels))):
-        outer = _inherited(sides[0], limits.layers[depth + 1].parents)
+        outer = take(sides[0], limits.layers[depth + 1].parents)
         sides.insert(0, _side_of_groups(limits.layers[depth], x, outer, levels[depth]))
-    own = _side_of_elements(
-        row, limits, x, _inherited(sides[0], limits.layers[0].labels)
-    )
+    own = _side_of_elements(row, limits, x, take(sides[0], limits.layers[0].labels))
 
     # An element between its bounds is in the block of the innermost group at a limit.
     blocks, unclaimed, members = iota(len(x)), own.sign == 0, []
@@ -69,7 +66,7 @@ def solve_nested(row: Row, state: Any) -> Outcome:
         for depth, (layer, side) in enumerate(zip(layers, sides, strict=True)):
             outer = None
             if depth < len(levels):
-                outer = _inherited(sides[depth + 1], layers[depth + 1].labels).level
+                outer = take(sides[depth + 1], layers[depth + 1].labels).level
             takers = _takers(row, layer, x, bounds[depth], members[depth], side, outer)
             limit = jnp.where(side.sign > 0, layer.caps, layer.floors)
             lack = jnp.where(side.sign == 0, 0, limit) - layer.of_elements(held)
@@ -78,13 +75,15 @@ def solve_nested(row: Row, state: Any) -> Outcome:
 
     def face() -> Face:
         masked = () if row.mask is None else (~row.mask,)
-        order = argsort(*masked, *own.level, -own.height, blocks)
-        return Face(order, unsort(first_positions(changes(take(blocks, order))), order))
+        return face_from_labels(
+            argsort(*masked, *own.level, -own.height, blocks), blocks
+        )
 
+    limited = row.mirror.domain != (-math.inf, math.inf)
     fault = first_fault(
         (limits_of(row.f).is_empty(), Fault.INFEASIBLE),
         (jnp.isinf(limits.total), Fault.UNBOUNDED),
-        (_misses_domain(row, limits, x), Fault.INFEASIBLE),
+        (limited & limits.is_empty() | misses_domain(row, x), Fault.INFEASIBLE),
         (jnp.isnan((abs(x) + sum(map(abs, bounds[-1]))).sum()), Fault.IMPRECISE),
     )
     solved = (jnp.zeros((), x.dtype), jnp.int32(1), fault, state)
@@ -94,11 +93,10 @@ def solve_nested(row: Row, state: Any) -> Outcome:
 def _limits(f: SetFunction, row: Row) -> Limits:
     """The limits on the elements that are present, within the map's domain."""
     limits, (low, high) = limits_of(f), row.mirror.domain
-    present = jnp.ones(f.n, bool) if row.mask is None else row.mask
     if row.mask is not None or (row.open_above and high < math.inf):
-        limits = limits.restricted(present, high if row.open_above else math.inf)
+        limits = limits.restricted(row.present, high if row.open_above else math.inf)
     bounds = within_domain(limits.lower, limits.upper, row.mirror, row.theta)
-    lower, upper = (jnp.where(present, bound, 0) for bound in bounds)
+    lower, upper = (jnp.where(row.present, bound, 0) for bound in bounds)
     if low == -math.inf:
         return Limits(lower, upper, limits.layers)
     # A cap that the total implies would seem to bind when all other elements are tiny,
@@ -110,23 +108,13 @@ def _limits(f: SetFunction, row: Row) -> Limits:
     return Limits(lower, upper, (*layers, limits.layers[-1]))
 
 
-def _misses_domain(row: Row, limits: Limits, x: Array) -> Array:
-    if row.mirror.domain == (-math.inf, math.inf):
-        return jnp.array(False)
-    outside = row.mirror._outside(x)
-    if row.open_above:
-        outside &= x < row.mirror.domain[1]
-    return limits.is_empty() | outside.any(where=row.mask)
-
-
 def _pool(
     row: Row, layer: Layer, lower: Array, upper: Array, totals: Array
 ) -> tuple[Array, Level]:
     """The point with these sums, or with the nearest that the bounds allow, and its levels."""
     empty, full = totals <= layer.of_elements(lower), totals >= layer.of_elements(upper)
-    mask = layer.spread(~empty & ~full)
-    mask = mask if row.mask is None else mask & row.mask
-    (scores, inverse_weights), total = row.levels(), jnp.where(empty | full, 0, totals)
+    mask = layer.spread(~empty & ~full) & row.present
+    (scores, inverse_weights), total = row.scores(), jnp.where(empty | full, 0, totals)
     problem = (jnp.where(mask, scores, -jnp.inf), inverse_weights, row.mirror, mask)
     if layer.table is not None:
         x, level = _in_table(Pool(*problem, lower, upper, total), layer.table)
@@ -157,10 +145,6 @@ def _in_table(pool: Pool, table: Array) -> tuple[Array, Level]:
     return jnp.zeros_like(x, shape=n).at[members].set(x, mode="drop"), level
 
 
-def _inherited(side: _Side, parents: Array) -> _Side:
-    return jax.tree.map(lambda a: take(a, parents), side)
-
-
 def _sign(at_cap: Array, at_floor: Array) -> Array:
     return jnp.where(at_cap, 1, -at_floor.astype(jnp.int32))
 
@@ -178,16 +162,8 @@ def _side_of_groups(layer: Layer, x: Array, outer: _Side, levels: Level) -> _Sid
     return _Side(level, sign, outer.height + sign)
 
 
-def _level_at(row: Row, x: Array) -> Level:
-    """The level at which each element holds x."""
-    (scores, inverse_weights), far = row.levels(), furthest(x)
-    dual = row.mirror._lift(x)
-    offset = dual if inverse_weights is None else dual / inverse_weights
-    return Level.of(scores, -jnp.clip(offset, -far, far))
-
-
 def _side_of_elements(row: Row, limits: Limits, x: Array, outer: _Side) -> _Side:
-    own, fixed = _level_at(row, x), limits.lower == limits.upper
+    own, fixed = row.level_at(x), limits.lower == limits.upper
     # A map such as KL reaches the ends of its domain only by rounding, unless it is forced.
     forced = abs(outer.level.coarse) >= furthest(x)
     can_stop = jnp.isfinite(row.mirror._lift(x)) | forced
@@ -213,7 +189,7 @@ def _takers(
     the element is the one that would move first if the limit were tightened. If none can,
     the limit is loosened instead, and an element moves only if the `outer` level draws it.
     """
-    level, sign, margin = _level_at(row, x), layer.spread(side.sign), 8 * noise(x)
+    level, sign, margin = row.level_at(x), layer.spread(side.sign), 8 * noise(x)
     can_fall, can_rise = x - margin > bounds[0], x + margin < bounds[1]
     tightens = any_by(jnp.where(sign > 0, can_fall, can_rise), layer.labels)
     falls = tightens == (sign > 0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.face import Blocks, Face
+from ..._core.face import Blocks, Face, face_from_starts
 from ..._core.mirrors import Euclidean, Mirror
 from ..._core.verdict import Fault, first_fault, noise, rounding
 from ..._functions.base import SetFunction
@@ -28,8 +28,8 @@ from ..._functions.structures import (
 from ..._pooling import fit_chain, whole
 from ..._pooling.search import Level, furthest
 from ..._xla.control import where_tree
-from ..._xla.indexing import any_by, greatest_by, iota, least_by, mean_by, take, unsort
-from ..._xla.runs import changes, first_positions, scan_runs
+from ..._xla.indexing import any_by, greatest_by, iota, least_by, mean_by, take
+from ..._xla.runs import changes, scan_runs
 from ..._xla.sorting import argsort
 from ..base import Outcome, Row, Solver, misses_domain
 from ..euclidean.problem import Found, Problem
@@ -74,8 +74,7 @@ class PAV(Solver):
         if row.weights is None and row.mirror._is_uniform():
             return _sort_and_pool(row)
         # The levels are no longer in the order of θ.
-        cold = _PAVOnFaces()._initial_state(row.f, row.mirror, row.theta.dtype)
-        return _PAVOnFaces()._solve(row, cold)._replace(state=())
+        return _PAVOnFaces()._solve_cold(row, state)
 
     def _on_faces(self, f: SetFunction) -> Solver | None:
         return _PAVOnFaces() if _is_sortable(f) else None
@@ -110,8 +109,8 @@ def _sort_and_pool(row: Row) -> Outcome:
     x, head, size = fit_chain(theta, vertex, order, forced, row.mirror)
     fault = first_fault((misses_domain(row, x, abs(x).max()), Fault.INFEASIBLE))
     face, blocks, zero = Face(order, head), Blocks(head, size), jnp.zeros((), x.dtype)
-    level = _levels(row, x, take(order, head))
-    return Outcome(x, lambda: face, blocks, None, zero, jnp.int32(1), fault, (), level)
+    solved = (zero, jnp.int32(1), fault, (), _levels(row, x, take(order, head)))
+    return Outcome(x, lambda: face, blocks, lambda f: f._masses(face), *solved)
 
 
 def _levels(row: Row, x: Array, member: Array) -> Level:
@@ -122,17 +121,14 @@ def _levels(row: Row, x: Array, member: Array) -> Level:
     """
     mirror, far, (low, high) = row.mirror, furthest(x), row.mirror.domain
 
-    def holding(x: Array) -> Level:
-        return Level.of(row.theta, -jnp.clip(mirror._lift(x), -far, far))
-
     if not row.is_euclidean:
         member = Blocks(member).best(mirror.sensitivity(x))
-    level = Level(*(take(part, member) for part in holding(x)))
+    level = take(row.level_at(x), member)
     if math.isinf(high):
         return level
     # Rounding may have put each element at one end. The last to fill then marks the level.
     last = least_by(
-        jnp.where(x >= high, holding(high - rounding(x)).coarse, far), member
+        jnp.where(x >= high, row.level_at(high - rounding(x)).coarse, far), member
     )
     saturated = ~take(mirror._interior(x)[0], member) & any_by(x <= low, member)
     return where_tree(saturated, Level(last, 0 * last), level)
@@ -155,7 +151,7 @@ class _PAVOnFaces(EuclideanSolver):
         if not parts(problem.f, Grouped):
             return problem
         order, starts = _in_groups(problem)
-        return problem._replace(chain=unsort(first_positions(starts), order))
+        return problem._replace(chain=face_from_starts(order, starts).head)
 
     def _with_components(self, problem: Problem, found: Found) -> Found:
         """Splits each block at every tight set, as a fit without weights does.
@@ -166,7 +162,7 @@ class _PAVOnFaces(EuclideanSolver):
         shift = sum(shifts(problem.f), jnp.zeros_like(found.x))
         vertex, starts = _unshifted_vertex(problem, order), changes(take(head, order))
         terms = (vertex - (found.x - shift), abs(found.x) + abs(shift))
-        terms = jnp.stack([take(term, order) for term in terms])
+        terms = jnp.stack(take(terms, order))
 
         def is_tight(terms: Array, starts: Array) -> Array:
             slack, size = jax.vmap(lambda a: scan_runs(jnp.add, a, starts))(terms)
@@ -176,8 +172,9 @@ class _PAVOnFaces(EuclideanSolver):
         before = jnp.roll(is_tight(terms, starts), 1)
         after = is_tight(terms[:, ::-1], jnp.roll(starts, -1)[::-1])[::-1]
         rigid = take(least_by(vertex, head) == greatest_by(vertex, head), order)
-        head = unsort(first_positions(starts | rigid | (before & after)), order)
-        return found._replace(face=Face(order, head), labels=None)
+        return found._replace(
+            face=face_from_starts(order, starts | rigid | before & after)
+        )
 
     def _project(self, problem: Problem, state: Any) -> Found:
         shift = sum(shifts(problem.f), jnp.zeros_like(problem.theta))
@@ -211,4 +208,4 @@ def _in_groups(problem: Problem, *scores: Array) -> tuple[Array, Array]:
     """The order by the chain, group and scores, and where in it each group starts."""
     labels = [problem.chain, *(g.groups for _, g in parts(problem.f, Grouped))]
     order = argsort(*labels, *scores)
-    return order, jnp.stack([changes(take(k, order)) for k in labels]).any(axis=0)
+    return order, changes(*take(labels, order))

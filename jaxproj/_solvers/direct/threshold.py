@@ -1,5 +1,6 @@
 """A slice of a box needs no sort: one threshold decides it, under any mirror map."""
 
+import functools
 import math
 from typing import Any
 
@@ -11,9 +12,10 @@ from ..._core.face import Blocks, Face
 from ..._core.mirrors import KL, Euclidean, Logistic
 from ..._core.verdict import Fault, first_fault, noise
 from ..._functions.base import SetFunction
+from ..._functions.laminar import scaled
 from ..._functions.structures import Box, Boxed, parts, shifts
 from ..._pooling.blocks import Pool, is_constant, within_domain
-from ..._pooling.search import Level, furthest
+from ..._pooling.search import Level
 from ..._xla.control import vary, where_tree
 from ..._xla.indexing import iota, take, unsort
 from ..._xla.sorting import argsort
@@ -23,20 +25,16 @@ from .simplex import share_out
 
 def solve_box(row: Row, state: Any) -> Outcome:
     """Projects onto one `Boxed` function, which may be scaled and shifted."""
-    theta, inverse_weights = row.levels()
+    theta, inverse_weights = row.scores()
     scores = theta if row.mask is None else jnp.where(row.mask, theta, -jnp.inf)
     box, brimful = _box(row.f, row)
     pool = Pool(scores, inverse_weights, row.mirror, row.mask, *box)
     x, level = _point(pool)
     full, empty = pool.pinned(x)
-    free = ~full & ~empty if row.mask is None else ~full & ~empty & row.mask
+    free = ~full & ~empty & row.present
 
     # An element is full up to the first of these levels, and empty from the second.
-    far = furthest(x)
-    fills, drains = (
-        Level.of(theta, -jnp.clip(pool.offset_of(bound), -far, far))
-        for bound in (pool.upper, pool.lower)
-    )
+    fills, drains = row.level_at(pool.upper), row.level_at(pool.lower)
     movable = pool.only_present(pool.lower < pool.upper) > 0
     level, last = _settled(pool, level, fills, drains, full & movable, free, movable)
     if row.mirror.domain[0] > -math.inf and not is_constant(
@@ -66,9 +64,7 @@ def solve_box(row: Row, state: Any) -> Outcome:
         shares = rates / jnp.where(takers.any(), rates.sum(), 1)
         return held + shares * (total - held.sum())
 
-    def face() -> Face:
-        return _face(pool, x, full, free)
-
+    face = functools.partial(_face, pool, x, full, free)
     fault = first_fault(*_faults(row, pool), (jnp.isnan(x[0]), Fault.IMPRECISE))
     zero, one = jnp.zeros((), x.dtype), jnp.int32(1)
     return Outcome(x, face, Blocks(free), masses, zero, one, fault, state, level)
@@ -109,8 +105,7 @@ def _box(f: SetFunction, row: Row) -> tuple[Box, Any]:
     ((factor, g),) = parts(f, Boxed)
     box, n, dtype = g._box(), f.n, row.theta.dtype
     if not isinstance(factor, float):
-        # An infinite bound stays so, and must not reach the factor's gradient.
-        box = Box(*(_scaled(jnp.asarray(a, dtype), factor) for a in box))
+        box = Box(*(scaled(jnp.asarray(a, dtype), factor) for a in box))
     if shifts(f):
         shift = sum(shifts(f))
         box = Box(box.lower + shift, box.upper + shift, box.total + jnp.sum(shift))
@@ -125,13 +120,6 @@ def _box(f: SetFunction, row: Row) -> tuple[Box, Any]:
         # A floor above the domain still takes its part of the total from the others.
         upper = jnp.where(lower > jnp.asarray(upper, dtype), lower, upper)
     return Box(lower, upper, total), brimful
-
-
-def _scaled(bound: Array, factor: Array | float) -> Array:
-    endless = jnp.isinf(bound)
-    return jnp.where(
-        endless & (factor > 0), bound, factor * jnp.where(endless, 0, bound)
-    )
 
 
 def _faults(row: Row, pool: Pool) -> list[tuple[Array, Fault]]:

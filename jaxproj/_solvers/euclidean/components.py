@@ -11,12 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core.face import Face
+from ..._core.face import Face, face_from_labels
 from ..._core.verdict import noise
 from ..._xla.control import while_loop
 from ..._xla.graphs import spanning_forest
 from ..._xla.indexing import any_by, iota, least_by, take, total_by, unsort
-from ..._xla.runs import changes, first_positions
 from ..._xla.sorting import argsort
 
 
@@ -29,8 +28,7 @@ def split_by_links(face: Face, tails: Array, heads: Array) -> tuple[Face, Array]
     position = unsort(iota(len(root)), face.order)
     first = least_by(position, root)
     order = take(face.order, argsort(take(first, face.order)))
-    head = unsort(first_positions(changes(take(first, order))), order)
-    return Face(order, head), root
+    return face_from_labels(order, first), root
 
 
 class _Search(NamedTuple):

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core.face import Face
+from ..._core.face import Face, face_from_starts
 from ..._core.verdict import rounding, vertex_tolerance
 from ..._functions.base import SetFunction
 from ..._pooling.search import Level
 from ..._xla.control import when
-from ..._xla.indexing import greatest_by, least_by, mean_by, take, unsort
-from ..._xla.runs import changes, first_positions
+from ..._xla.indexing import greatest_by, least_by, mean_by, take
+from ..._xla.runs import changes
 from ..._xla.sorting import argsort
 
 
@@ -40,10 +40,6 @@ class Problem(NamedTuple):
         least = -self.largest(jnp.where(vertex == 0, -jnp.inf, -abs(vertex)), -jnp.inf)
         return jnp.where(jnp.isfinite(least), least, 0)
 
-    def wanted(self, size: Array) -> Array:
-        """The tolerance for θ and x of this size, if rounding allowed it."""
-        return self.accuracy * size
-
     def with_tolerance(
         self, size: Array | None = None, floor: float | None = None
     ) -> "Problem":
@@ -54,7 +50,7 @@ class Problem(NamedTuple):
         """
         size = self.largest(abs(self.theta)) if size is None else size
         floor = vertex_tolerance(size.dtype) if floor is None else floor
-        needed = jnp.maximum(self.wanted(size), floor * self.scale)
+        needed = jnp.maximum(self.accuracy * size, floor * self.scale)
         return self._replace(tolerance=jnp.minimum(self.precision * self.scale, needed))
 
     def refined(self, x: Array, vertex: Array) -> "Problem":
@@ -67,7 +63,9 @@ class Problem(NamedTuple):
             jnp.ones_like(x) if self.active is None else self.active.astype(x.dtype)
         )
         usual = abs(vertex).sum(where=self.active) / jnp.maximum(counts.sum(), 1)
-        needed = jnp.maximum(2 * self.wanted(size), vertex_tolerance(x.dtype) * usual)
+        needed = jnp.maximum(
+            2 * self.accuracy * size, vertex_tolerance(x.dtype) * usual
+        )
         return self._replace(tolerance=jnp.minimum(self.tolerance, needed))
 
     def rounding(self, vertex: Array, head: Array) -> Array:
@@ -77,6 +75,9 @@ class Problem(NamedTuple):
     def vertex(self, order: Array) -> Array:
         # f may close over arrays that are being differentiated.
         return lax.stop_gradient(self.f.marginals(order)).astype(self.theta.dtype)
+
+    def masses(self, face: Face) -> Array:
+        return lax.stop_gradient(self.f._masses(face)).astype(self.theta.dtype)
 
     def unsettled(self, feasible: Array, relaxed: Array, slack: Any = 0) -> Array:
         """Where a feasible point is still too far from the relaxed one to prove it."""
@@ -108,11 +109,11 @@ class Found(NamedTuple):
     steps: Array
     converged: Array
     state: Any
-    rounding: Any = None  # A bound on what rounding adds to that.
-    finest: Any = None  # The finest detail of f that was seen. See `Problem.finest`.
-    tolerance: Any = None  # If it was not the problem's.
+    rounding: Array  # A bound on what rounding adds to that.
+    finest: Array  # The finest detail of f that was seen. See `Problem.finest`.
+    tolerance: Array  # Within which the feasible point has met the relaxed one.
     labels: Array | None = None  # (n,) an element of each block, if that needs no sort.
-    level: Level | None = None  # By element.
+    level: Any = None  # A `Level` by element, once θ is in its own place again.
 
     @staticmethod
     def blank(problem: Problem, state: Any) -> "Found":
@@ -121,13 +122,6 @@ class Found(NamedTuple):
         zero, level = zeros[0], Level(zeros, zeros)
         unsolved = (zero, jnp.int32(0), jnp.array(False), state)
         return Found(zeros, face, *unsolved, zero, zero, zero, level=level)
-
-    def completed(self, problem: Problem) -> "Found":
-        """With the problem's own values for what the solver has left out."""
-        usual = (rounding(problem.scale), problem.scale, problem.tolerance)
-        given = (self.rounding, self.finest, self.tolerance)
-        a, b, c = (u if g is None else g for u, g in zip(usual, given, strict=True))
-        return self._replace(rounding=a, finest=b, tolerance=c)
 
 
 def block_starts(head: Array) -> Array:
@@ -148,7 +142,7 @@ def centred(problem: Problem, reach: Array, span: float) -> Problem:
         order = argsort(chain, theta)
         ordered = take(theta, order)
         starts = changes(take(chain, order)) | (jnp.roll(ordered, 1) - ordered > reach)
-        chain = unsort(first_positions(starts), order)
+        chain = face_from_starts(order, starts).head
         return theta - jnp.clip(
             0, least_by(theta, chain), greatest_by(theta, chain)
         ), chain

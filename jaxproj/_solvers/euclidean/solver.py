@@ -24,11 +24,10 @@ from ..._core.verdict import (
 )
 from ..._functions.base import SetFunction
 from ..._functions.structures import EdgeSum, parts
-from ..._pooling.search import Level
 from ..._xla.control import when
 from ..._xla.indexing import mean_by, take
 from ..base import Outcome, Row, Solver, misses_domain
-from ..splitting.by_projection import Projector, project_by_splitting
+from ..splitting.by_projection import project_by_splitting
 from .capacities import capped, widest_cut
 from .components import split_by_greedy
 from .problem import Found, Problem, centred
@@ -97,13 +96,8 @@ class EuclideanSolver(Solver):
         self, row: Row, problem: Problem, size: Survey, guess: Array, start: Found
     ) -> Found:
         """The projection under any map and weights."""
-        projector = Projector(
-            lambda problem, state: self._project(problem, state).completed(problem),
-            lambda face: self._pieces(problem, face),
-            problem,
-            self._bounds(problem, size),
-        )
-        return project_by_splitting(row, projector, guess, start)
+        bounds = self._bounds(problem, size)
+        return project_by_splitting(self, row, problem, bounds, guess, start)
 
     def _span(self, dtype: np.dtype) -> float:
         """By what factor θ may exceed the polytope before its rounding shows in x."""
@@ -138,10 +132,12 @@ class EuclideanSolver(Solver):
         blocks, anchor = Blocks(labels), labels
         if row.weights is not None:  # The lightest element fixes the level best.
             anchor = blocks.best(-row.weights)
-        level = jax.tree.map(lambda part: take(part, anchor), found.level)
+        level = take(found.level, anchor)
         gap, state = found.gap + found.rounding, State(found.face.head, found.state)
         solved = (gap, found.steps, fault, state, level)
-        return Outcome(found.x, lambda: face, blocks, None, *solved)
+        return Outcome(
+            found.x, lambda: face, blocks, lambda f: f._masses(face), *solved
+        )
 
     def _signs(self, row: Row) -> tuple[Found, Array]:
         """A feasible x at which x − θ has the projection's signs, and whether f is sound."""
@@ -194,10 +190,7 @@ class EuclideanSolver(Solver):
         problem = problem._replace(scale=size.scale, budget=budget)
 
         def with_level(found: Found) -> Found:
-            weights = 1 if row.weights is None else row.weights
-            return found._replace(
-                level=Level.of(weights * row.theta, -weights * found.x)
-            )
+            return found._replace(level=row.level_at(found.x))
 
         def split(start: Found, chain: Array = problem.chain) -> Found:
             return self._split(
@@ -207,7 +200,7 @@ class EuclideanSolver(Solver):
         if row.is_euclidean:
             span = self._span(row.theta.dtype)
             shifted = centred(problem.with_tolerance(), size.reach, span)
-            found = with_level(self._project(shifted, inner).completed(shifted))
+            found = with_level(self._project(shifted, inner))
         elif type(row.mirror) is Euclidean:
             weighted = problem.with_tolerance()._replace(weights=row.weights)
             found = with_level(self._project_with_weights(weighted, inner))
@@ -230,13 +223,9 @@ def _infeasible(row: Row, found: Found) -> Array:
     if row.mirror.closed:
         return missed
     # A block whose mass is only rounding lies on the boundary, which is left out.
-    mean = mean_by(found.x, found.face.head)
-    margin = 4 * found.rounding
-    return (
-        missed
-        | misses_domain(row, mean - margin, scale)
-        | misses_domain(row, mean + margin, scale)
-    )
+    mean, margin = mean_by(found.x, found.face.head), 4 * found.rounding
+    low, high = (misses_domain(row, x, scale) for x in (mean - margin, mean + margin))
+    return missed | low | high
 
 
 def check_tolerance(name: str, value: Any) -> None:

@@ -26,13 +26,17 @@ class VertexSolver(EuclideanSolver):
     def _mixing_error(self, size: Survey) -> Array:
         return rounding(size.scale)
 
-    def _approach(self, problem: Problem, state: State) -> tuple[Found, State, Array]:
-        """Spends the problem's budget on it. It also says whether f is sound."""
-        size, inner = self._measure(problem.f, problem.theta.dtype, state.inner)
-        budget = jnp.where(size.sound, problem.budget, 0)
-        problem = problem._replace(scale=size.scale, budget=budget).with_tolerance()
-        found = self._project(problem, inner).completed(problem)
-        return found, State(found.face.order, found.state), size.sound
+    def _approach(
+        self, row: Row, chain: Array, steps: int, state: State
+    ) -> tuple[Found, Array]:
+        """Takes some steps towards θ on the face `chain`. It also says whether f is sound."""
+        size, inner = self._measure(row.f, row.theta.dtype, state.inner)
+        budget = jnp.where(size.sound, jnp.int32(steps), 0)
+        problem = self._problem(row)._replace(
+            chain=chain, scale=size.scale, budget=budget
+        )
+        found = self._project(problem.with_tolerance(), inner)
+        return found._replace(state=State(found.face.order, found.state)), size.sound
 
     def _find(
         self, row: Row, problem: Problem, state: State

@@ -17,6 +17,7 @@ from ..._xla.control import nan_where, vary
 from ..._xla.indexing import any_by, greatest_by, iota, least_by, sum_by, take, unsort
 from ..._xla.runs import changes, first_positions, scan_runs
 from ..._xla.sorting import argsort
+from ..._xla.wide import add_each
 from .terms import Descent, Terms
 
 # These act on each row of a table.
@@ -84,8 +85,7 @@ class Concave(Terms):
         """The order of each row by group and block, and where in it those start."""
         keys = (*self.groups, jnp.where(self.used, take(head, self.members), self.n))
         order = _argsort(*keys)
-        starts = [jax.vmap(changes)(_take(key, order)) for key in keys]
-        return order, jnp.stack([*starts, ~_take(self.used, order)]).any(axis=0)
+        return order, jax.vmap(changes)(*_take(keys, order)) | ~_take(self.used, order)
 
     def descent(self, theta: Array, chain: Array, degree: Array) -> Descent:
         order, starts = self._runs(chain)
@@ -133,7 +133,7 @@ class Concave(Terms):
         order = _argsort(*self.groups, rates)
         groups = self.groups[0] if self.groups else jnp.zeros_like(order)
         table = (flow, self.weights, self.members, groups)
-        flow, weights, members, groups = (_take(a, order) for a in table)
+        flow, weights, members, groups = _take(table, order)
         (gains, size), starts = self.gains(weights), jax.vmap(changes)(groups)
         slack, held = _running_sums((gains - flow, abs(flow)), starts)
         tight = slack <= 2 * noise(held + size)
@@ -148,11 +148,7 @@ class Concave(Terms):
         return members.ravel(), jnp.where(apart, members, centres).ravel()
 
 
-def _add_each(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-    return tuple(map(jnp.add, a, b))
-
-
-_running_sums = jax.vmap(functools.partial(scan_runs, _add_each))
+_running_sums = jax.vmap(functools.partial(scan_runs, add_each))
 
 
 @jax.vmap

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.face import Face
+from ..._core.face import Face, face_from_labels
 from ..._core.mirrors import Euclidean
 from ..._core.verdict import allowed_error, rounding
 from ..._functions.structures import EdgeSum, parts, shifts
@@ -22,10 +22,10 @@ from ..._xla.batching import by_platform
 from ..._xla.control import nan_where
 from ..._xla.indexing import iota, mean_by, take, unsort
 from ..._xla.path_cut import cheapest_set, from_next
-from ..._xla.runs import changes, first_positions, scan_runs
+from ..._xla.runs import scan_runs
 from ..._xla.sorting import argsort
 from ..._xla.walk import number_along_paths
-from ..._xla.wide import Wide
+from ..._xla.wide import Wide, add_each
 from ..base import Row
 from ..euclidean.problem import Found, Problem
 from ..euclidean.size import Survey
@@ -151,10 +151,8 @@ def _by_scans(row: Row, problem: Problem, state: Flows) -> Found:
         masses, memo = shift + path.back(now.carried), (now.low, now.high, now.carried)
         return partition.split(path.back(first), pieces(now), masses), memo
 
-    present = jnp.ones(n, bool) if row.mask is None else row.mask
-    start = Partition(
-        problem.chain, pieces(path), masses, present & (problem.budget > 0)
-    )
+    open_ = row.present & (problem.budget > 0)
+    start = Partition(problem.chain, pieces(path), masses, open_)
     memo = (path.low, path.high, path.carried)
     limits = for_balance(row, (masses - reach, masses + reach))
     pooled, end, _ = split_until_feasible(row, split, start, memo, limits)
@@ -171,16 +169,12 @@ def _with_exact_sums(x: Wide, masses: Array, rates: Array, ends: Array) -> Wide:
     Otherwise the rounding of the elements that move most would hide the others' excess.
     """
     terms = (Wide.of(masses, -x.coarse), rates, abs(x.coarse))
-    sums = scan_runs(_add_each, terms, jnp.roll(ends, 1), unrolled=True)
+    sums = scan_runs(add_each, terms, jnp.roll(ends, 1), unrolled=True)
     lack, whole = (from_next(a, ends) for a in (sums[0].coarse, sums[1]))
     share = lack * (rates / jnp.where(whole > 0, whole, 1))
     # Any more is no rounding: x was clipped, or is outside the map's domain.
     small = abs(lack) <= allowed_error(from_next(sums[2], ends))
     return Wide(x.coarse, jnp.where(small, share, 0))
-
-
-def _add_each(a: tuple[Any, ...], b: tuple[Any, ...]) -> tuple[Any, ...]:
-    return a[0].plus(b[0]), a[1] + b[1], a[2] + b[2]
 
 
 def _shift(problem: Problem) -> Array:
@@ -202,8 +196,7 @@ def _in_one_pass(problem: Problem, state: Flows) -> Found:
         x, last = fit_path(weights * theta, low, high, 1 / weights)
 
     level = Level.of(weights * theta, -weights * x)
-    level = Level(*(path.back(take(part, last)) for part in level))
+    level = Level(*map(path.back, take(level, last)))
     last = path.back(take(path.along(iota(len(x))), last))
-    order = argsort(problem.chain, *level, last)
-    face = Face(order, unsort(first_positions(changes(take(last, order))), order))
+    face = face_from_labels(argsort(problem.chain, *level, last), last)
     return path.found(path.back(x + fixed), face, last, state, problem)

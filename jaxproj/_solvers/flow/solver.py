@@ -88,14 +88,11 @@ class Flow(EuclideanSolver):
         return Survey(scale, 2 * scale, ~jnp.isnan(scale)), state
 
     def _with_components(self, problem: Problem, found: Found) -> Found:
-        links = [t.links(found.face.head) for t in split_into_terms(problem.f)[0]]
-        face, labels = split_by_links(found.face, *_joined(links))
+        face, labels = _linked(problem.f, found.face)
         return found._replace(face=face, labels=labels)
 
     def _pieces(self, problem: Problem, face: Face) -> Face:
-        return self._with_components(
-            problem, Found.blank(problem, ())._replace(face=face)
-        ).face
+        return _linked(problem.f, face)[0]
 
     def _bounds(self, problem: Problem, size: Survey) -> tuple[Array, Array]:
         terms, shift = split_into_terms(problem.f)
@@ -171,7 +168,7 @@ def _iterate(problem: Problem, state: Flows) -> Found:
 
     face = Face(end.order, end.relaxed.head)
     # Until the face is proved, it may cut an edge that is infinite.
-    masses = jnp.where(end.done, problem.f._masses(face).astype(dtype), end.relaxed.x)
+    masses = jnp.where(end.done, problem.masses(face), end.relaxed.x)
     pooled = tools.pool(theta, masses, face, problem.weights)
     x = problem.answer(end.point, pooled, end.done)
     apart = jnp.where(end.done, abs(pooled - end.point), 0)
@@ -221,6 +218,12 @@ def _routed(
     leak, magnitude, size = take(sum_by(columns, root, len(lack)), root).T
     reaches = abs(leak) <= problem.tolerance + rounding(magnitude)
     return jnp.where(reaches, relaxed.x - leak / size, point)
+
+
+def _linked(f: SetFunction, face: Face) -> tuple[Face, Array]:
+    """The face split into the components of f's terms, and an element of each."""
+    links = [t.links(face.head) for t in split_into_terms(f)[0]]
+    return split_by_links(face, *_joined(links))
 
 
 def _joined(links: list[tuple[Array, Array]]) -> tuple[Array, Array]:

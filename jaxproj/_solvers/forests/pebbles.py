@@ -165,7 +165,7 @@ def _descend(game: _Game, root: Array, arc: Array) -> _Walk:
     none = len(game.share) - 1
 
     def look(game: _Game, depth: Array) -> _Walk:
-        hop = jax.tree.map(lambda a: peek(a, depth), game.path)
+        hop = peek(game.path, depth)
         height = peek(game.height, hop.node)
 
         def is_useless(arc: Array) -> Array:
@@ -188,9 +188,7 @@ def _descend(game: _Game, root: Array, arc: Array) -> _Walk:
         game, node, rises = at.game, at.hop.node, at.onward.arc == none
         rise = rises.astype(jnp.int32)
         game = game._replace(
-            path=jax.tree.map(
-                lambda a, v: poke(a, at.depth + 1, v), game.path, at.onward
-            ),
+            path=poke(game.path, at.depth + 1, at.onward),
             current=poke(
                 game.current,
                 node,

@@ -4,12 +4,11 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.face import Blocks, Face
+from ..._core.face import Blocks, Face, face_from_labels
 from ..._core.mirrors import Euclidean, Mirror
 from ..._core.verdict import Fault, first_fault, judge, noise, rounding
 from ..._functions.base import SetFunction
@@ -19,7 +18,6 @@ from ..._xla.batching import row_by_row
 from ..._xla.control import where_tree
 from ..._xla.graphs import closing_edges, two_connected
 from ..._xla.indexing import iota, take, total_by, unsort
-from ..._xla.runs import changes, first_positions
 from ..._xla.sorting import argsort
 from ..base import Outcome, Row, Solver, misses_domain
 from ..splitting.loop import Partition, Pooled, split_until_feasible
@@ -51,16 +49,12 @@ class Pebbles(Solver):
             )
         return ()
 
-    def _on_faces(self, f: SetFunction) -> None:
-        return None
-
     def _solve(self, row: Row, state: Any) -> Outcome:
         ((factor, graph),), n, dtype = parts(row.f, GraphRank), row.f.n, row.theta.dtype
         shift = lower = sum(shifts(row.f), 0.0)
         if type(row.mirror) is Euclidean:  # Then the shift costs the forests no digits.
             row, lower = row._replace(theta=row.theta - shift), 0.0
-        present = jnp.ones(n, bool) if row.mask is None else row.mask
-        bounds, far = (lower, lower + factor), furthest(row.theta)
+        bounds, far, present = (lower, lower + factor), furthest(row.theta), row.present
 
         def split(pooled: Pooled, partition: Partition, memo: _Memo) -> tuple[Any, Any]:
             x = (pooled.x - lower) / jnp.where(factor > 0, factor, 1)
@@ -77,10 +71,10 @@ class Pebbles(Solver):
             error = memo.error
             if row.weights is not None:
                 lack = jnp.where(partition.open, factor * memo.minors.lack(x), 0)
-                error = jnp.maximum(
-                    error,
-                    _moved(row, row.weights, pooled, partition.pieces, bounds, lack),
+                moved = _moved(
+                    row, 1 / row.weights, pooled, partition.pieces, bounds, lack
                 )
+                error = jnp.maximum(error, moved)
             return new, _Memo(minors, floor, ceiling, memo.rounds + 1, error)
 
         minors = Minors.of(graph, present)
@@ -100,10 +94,7 @@ class Pebbles(Solver):
                 (stage >= 2 * n) & (factor > 0), jnp.minimum(key, pivot), key
             )
             key = jnp.where(present, key.clip(memo.floor, memo.ceiling), -jnp.inf)
-            order = argsort(key, partition.chain, stage)
-            return Face(
-                order, unsort(first_positions(changes(take(labels, order))), order)
-            )
+            return face_from_labels(argsort(key, partition.chain, stage), labels)
 
         scale = jnp.where(present, abs(shift) + abs(x - lower), 0).max()
         x += shift - lower
@@ -114,23 +105,19 @@ class Pebbles(Solver):
         fault = first_fault(
             (misses_domain(row, x, scale), Fault.INFEASIBLE), (True, verdict)
         )
-        return Outcome(
-            x, face, Blocks(labels), None, gap, memo.rounds, fault, state, level
-        )
+        solved = (gap, memo.rounds, fault, state, level)
+        return Outcome(x, face, Blocks(labels), lambda f: f._masses(face()), *solved)
 
 
 def _moved(
-    row: Row, weights: Array, pooled: Pooled, pieces: Array, bounds: Any, lack: Array
+    row: Row, rates: Array, pooled: Pooled, pieces: Array, bounds: Any, lack: Array
 ) -> Array:
     """How far x would move to make up each piece's `lack`. A light edge may take it all."""
-    scores, rates = row.theta * weights, 1 / weights
     slope = jnp.where(
         pooled.full | pooled.empty, 0, row.mirror.sensitivity(pooled.x) * rates
     )
     step = lack / jnp.maximum(total_by(slope, pieces), rounding(rates.min()))
-    x = jnp.clip(
-        row.mirror._lower(rates * (pooled.level.below(scores) + step)), *bounds
-    )
+    x = jnp.clip(row.point_at(pooled.level.raised(-step)), *bounds)
     return jnp.minimum(abs(x - pooled.x), abs(lack)).max()
 
 
@@ -146,16 +133,10 @@ def _components(
         By edge: x, its level, a label of its component, and its stage in that order,
         which is below n for the first kind and from 2n up for the last.
     """
-    (scores, inverse_weights), (lower, upper), n = row.levels(), bounds, row.f.n
-    x, edge, far = pooled.x, iota(n), furthest(scores)
-    rates = 1 if inverse_weights is None else inverse_weights
-
-    def own_level(x: Array) -> Level:
-        return Level.of(scores, -jnp.clip(row.mirror._lift(x) / rates, -far, far))
-
+    (lower, upper), n, x, edge = bounds, row.f.n, pooled.x, iota(row.f.n)
     empty = pooled.empty & (x <= lower)
     full = pooled.full & (x >= upper) & ~empty
-    own = own_level(x)
+    own = row.level_at(x)
     order = argsort(jnp.where(full, own.coarse, -jnp.inf))
     ends = take(minors.ends.reshape(n, 2), order)
     closer, root = closing_edges(ends[:, 0], ends[:, 1], take(full, order), 2 * n)
@@ -171,13 +152,11 @@ def _components(
     # But its level is that of the cycle's worst edge, and mirror descent remembers it.
     closed = (closer < n) & ~empty
     leader = jnp.where(closed, take(order, jnp.minimum(closer, n - 1)), edge)
-    level = where_tree(
-        closed, jax.tree.map(lambda a: take(a, leader), own), pooled.level
-    )
-    lowered = jnp.clip(row.mirror._lower(rates * level.below(scores)), lower, x)
+    level = where_tree(closed, take(own, leader), pooled.level)
+    lowered = jnp.clip(row.point_at(level), lower, x)
     x = jnp.where(closed & ~full, lowered, x)
     empty |= closed & (x <= lower) & jnp.isfinite(row.mirror._lift(x))
-    level = where_tree(empty, own_level(x), level)
+    level = where_tree(empty, row.level_at(x), level)
 
     free = ~closed & ~empty
     ends = jnp.where(jnp.repeat(free, 2), ends, 0)

@@ -140,9 +140,7 @@ class AdaptiveAFW(VertexSolver):
         if not reuse:
             empty = self._cold_start(problem.f, problem.theta.dtype).active
             state = state._replace(active=empty)
-        infer, width = self.infer and self.restrict, self._width(n)
-        tools = proved_faces.Tools(infer, self.relax, self.round, self.gap_tol, width)
-        end = proved_faces.descend(problem, state, reuse, tools)
+        end = proved_faces.descend(problem, state, reuse, self)
         found = self._finish(problem, end, state)
         if not self.round:
             return found

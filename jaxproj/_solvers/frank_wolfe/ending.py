@@ -84,9 +84,7 @@ def duality_gaps(
 ) -> Gaps:
     """The gaps of `point` in the proved blocks, if θ − `primal` descends in `order`."""
     block = first_positions(proved)
-    theta, primal, point, vertex = (
-        take(a, order) for a in (problem.theta, primal, point, vertex)
-    )
+    theta, primal, point, vertex = take((problem.theta, primal, point, vertex), order)
     levels = (theta - take(theta, block)) - (primal - take(primal, block))
     terms = (point - primal) ** 2 / 2 + levels * (vertex - point)
     sizes = (abs(levels) + problem.tolerance) * (abs(vertex) + abs(point))

@@ -60,10 +60,8 @@ class Hulls(NamedTuple):
             centre: (n,) a point of the hyperplanes that is near the answer.
         """
         point = jnp.where(self.feasible, self.point, vertex)
-        target, vertex, live, point, centre = (
-            take(by_element, self.members)
-            for by_element in (target, vertex, live, point, centre)
-        )
+        by_element = (target, vertex, live, point, centre)
+        target, vertex, live, point, centre = take(by_element, self.members)
         # A block whose factors have drifted restarts from its point.
         corrals = self.without_atoms(self.refusals >= PATIENCE).corrals
         atoms, squares, size = totals_by(

@@ -5,48 +5,34 @@ set, so the solver may stop once the signs are sure. It never meets the boundary
 map's domain, where the map is not smooth, nor the weights.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..._core.face import Face
+from ..._core.face import Face, face_from_labels, face_from_starts
 from ..._core.verdict import allowed_error, noise
 from ..._xla.control import while_loop
 from ..._xla.indexing import (
     any_by,
     greatest_by,
-    iota,
     least_by,
     mean_by,
     take,
     total_by,
-    unsort,
 )
-from ..._xla.runs import changes, first_positions, scan_runs
+from ..._xla.runs import changes, scan_runs
 from ..._xla.sorting import argsort
 from ..base import Row
 from ..euclidean.problem import Found, Problem
 from .loop import Partition, Pooled, behind, for_balance, split_until_feasible
 
+if TYPE_CHECKING:
+    from ..euclidean.solver import EuclideanSolver
+
 # Guessed faces that are tried before a cold start, which needs no test.
 _GUESSES = 4
-
-
-class Projector(NamedTuple):
-    """A Euclidean solver, on one function."""
-
-    project: Callable[[Problem, Any], Found]
-    # Splits a face into independent pieces, if that is quick.
-    refine: Callable[[Face], Face]
-    problem: Problem  # Its settings. The θ is not read.
-    bounds: tuple[Any, Any]  # No point of the polytope comes near them.
-
-    def masses(self, face: Face) -> Array:
-        masses = lax.stop_gradient(self.problem.f._masses(face))
-        return masses.astype(self.problem.theta.dtype)
 
 
 class _Trial(NamedTuple):
@@ -57,28 +43,33 @@ class _Trial(NamedTuple):
 
 
 def project_by_splitting(
-    row: Row, projector: Projector, guess: Array, start: Found
+    solver: "EuclideanSolver",
+    row: Row,
+    problem: Problem,
+    bounds: Any,
+    guess: Array,
+    start: Found,
 ) -> Found:
     """Solves `row` on a guessed face, and coarsens that until the levels are in order.
 
     Args:
+        solver: It makes the Euclidean projections.
         row: θ, the map and the weights.
-        projector: The Euclidean solver.
+        problem: Their function, face and settings. Its θ is not read.
+        bounds: On x. No point of the polytope comes near them.
         guess: (n,) labels whose order is that of the last answer's blocks. Equal labels
             make a cold start.
         start: It holds the solver's state, and the steps that are spent already.
     """
-    known = projector.problem.chain
+    known = problem.chain
 
     def attempt(last: _Trial) -> _Trial:
         labels = jnp.where(last.tries < _GUESSES, last.guess, 0)
-        order = argsort(known, labels)
-        starts = changes(take(known, order)) | changes(take(labels, order))
-        face = Face(order, unsort(first_positions(starts), order))
-        found, masses = _on_face(row, projector, face, last.found)
-        guess, in_order = _tight_chain(projector, found, masses)
+        face = face_from_labels(argsort(known, labels), known, labels)
+        found, masses = _on_face(solver, row, problem, bounds, face, last.found)
+        guess, in_order = _tight_chain(problem, found, masses)
         # A round whose pooled point was far larger than x has judged too coarsely.
-        size = jnp.maximum(row.size, projector.problem.largest(abs(found.x)))
+        size = jnp.maximum(row.size, problem.largest(abs(found.x)))
         coarse = 2 * found.tolerance > allowed_error(size)
         coarse &= 2 * found.tolerance < last.found.tolerance
         done = (in_order | (face.head == known).all()) & ~coarse
@@ -91,31 +82,34 @@ def project_by_splitting(
 
 
 def _on_face(
-    row: Row, projector: Projector, face: Face, last: Found
+    solver: "EuclideanSolver",
+    row: Row,
+    problem: Problem,
+    bounds: Any,
+    face: Face,
+    last: Found,
 ) -> tuple[Found, Array]:
     """The projection onto `face`, and the masses of its own blocks."""
-    problem, position = projector.problem, iota(len(face.head))
-    present = jnp.ones(len(position), bool) if row.mask is None else row.mask
 
     def split(pooled: Pooled, partition: Partition, last: Found) -> tuple[Any, Found]:
-        x = pooled.x.clip(*projector.bounds)
-        chain = partition.chain
-        open_ = partition.open
+        x, chain, open_ = pooled.x.clip(*bounds), partition.chain, partition.open
         budget = problem.budget - last.steps
         ask = problem._replace(
             theta=x, chain=chain, budget=budget, pivot=x, active=open_
         )
-        answer = projector.project(ask.with_tolerance(), last.state)
+        answer = solver._project(ask.with_tolerance(), last.state)
 
         first = _first_set(pooled.x, x, answer, chain)
         splits = open_ & answer.converged & any_by(first, chain) & any_by(~first, chain)
-        face = projector.refine(Face(answer.face.order, behind(chain, splits & ~first)))
+        face = solver._pieces(
+            problem, Face(answer.face.order, behind(chain, splits & ~first))
+        )
 
         errors = jnp.where(open_ & ~splits, abs(answer.x - x), 0)
         # One light element may take up a block's whole error.
         if row.weights is not None:
             errors = total_by(errors + answer.rounding, chain)
-        return Partition(face.head, face.head, projector.masses(face), splits), Found(
+        return Partition(face.head, face.head, problem.masses(face), splits), Found(
             x,
             face,
             jnp.maximum(last.gap, ask.largest(errors) + answer.tolerance),
@@ -128,13 +122,13 @@ def _on_face(
             level=pooled.level,
         )
 
-    masses, zero = projector.masses(face), jnp.zeros_like(last.gap)
+    masses, zero = problem.masses(face), jnp.zeros_like(last.gap)
     # A guess may cut an infinite capacity. Its test then fails, with nothing solved.
     finite = jnp.isfinite(problem.largest(abs(masses)))
-    start = Partition(face.head, face.head, masses, present & finite)
+    start = Partition(face.head, face.head, masses, row.present & finite)
     memo = last._replace(face=face, gap=zero, rounding=zero, tolerance=zero)
     memo = memo._replace(converged=problem.budget > 0)
-    bounds = for_balance(row, projector.bounds)
+    bounds = for_balance(row, bounds)
     _, end, found = split_until_feasible(row, split, start, memo, bounds)
     return found, end.masses
 
@@ -158,26 +152,23 @@ def _first_set(pooled: Array, x: Array, answer: Found, chain: Array) -> Array:
     return (head <= last) | (follows & slight)
 
 
-def _tight_chain(
-    projector: Projector, found: Found, masses: Array
-) -> tuple[Array, Array]:
+def _tight_chain(problem: Problem, found: Found, masses: Array) -> tuple[Array, Array]:
     """Sorts the blocks by level, and finds the borders at which x is still tight.
 
     Returns:
         Labels of the chain of those borders, and whether that is all of them. If so, x
         is the projection onto the whole polytope.
     """
-    problem, (order, head) = projector.problem, (found.face.order, found.face.head)
-    keys = [take(a, order) for a in jax.tree.leaves((problem.chain, found.level))]
-    order = take(order, argsort(*keys))
-    starts = changes(take(head, order))
-    head = unsort(first_positions(starts), order)
-
-    lack = total_by(projector.masses(Face(order, head)) - masses, head)
+    order, head = found.face.order, found.face.head
+    known, level = take((problem.chain, found.level), order)
+    order = take(order, argsort(known, *jax.tree.leaves(level)))
+    face, starts = face_from_labels(order, head), changes(take(head, order))
+    head, borders = face.head, changes(known)
+    lack = total_by(problem.masses(face) - masses, head)
     slack = found.tolerance + noise(total_by(abs(masses), head))
     moved = ~(abs(lack) <= jnp.where(jnp.isfinite(slack), slack, 0))
     moved = moved if problem.active is None else moved & problem.active
     lack = jnp.where(starts, take(jnp.where(moved, lack, 0), order), 0)
-    before = jnp.roll(scan_runs(jnp.add, lack, changes(keys[0])), 1)
-    tight = starts & (before <= found.tolerance) | changes(keys[0])
-    return unsort(first_positions(tight), order), ~moved.any()
+    before = jnp.roll(scan_runs(jnp.add, lack, borders), 1)
+    tight = starts & (before <= found.tolerance) | borders
+    return face_from_starts(order, tight).head, ~moved.any()

@@ -14,13 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.face import Face
+from ..._core.face import Face, face_from_labels
 from ..._core.mirrors import Euclidean
 from ..._pooling.blocks import Pool
 from ..._pooling.search import Level, furthest
 from ..._xla.control import where_tree, while_loop
-from ..._xla.indexing import size_by, take, total_by, unsort
-from ..._xla.runs import changes, first_positions
+from ..._xla.indexing import size_by, total_by
 from ..._xla.segments import Segments
 from ..._xla.sorting import argsort
 from ..base import Row
@@ -49,9 +48,7 @@ class Partition(NamedTuple):
 
     def face(self) -> Face:
         """The face that has the pieces as its blocks."""
-        order = argsort(self.chain, self.pieces)
-        starts = changes(take(self.pieces, order))
-        return Face(order, unsort(first_positions(starts), order))
+        return face_from_labels(argsort(self.chain, self.pieces), self.pieces)
 
 
 def behind(chain: Array, later: Array) -> Array:
@@ -109,7 +106,7 @@ def pool(row: Row, partition: Partition, bounds: tuple[Any, Any]) -> Pooled:
 
     If the map's domain cannot hold that, every element goes equally far beyond it.
     """
-    (scores, inverse_weights), open_ = row.levels(), partition.open
+    (scores, inverse_weights), open_ = row.scores(), partition.open
     pieces, domain = Segments(partition.pieces, len(scores)), row.mirror.domain
     if type(row.mirror) is Euclidean and bounds is UNBOUNDED:
         return _pool_linearly(scores, inverse_weights, partition.masses, pieces)
@@ -137,9 +134,7 @@ def pool(row: Row, partition: Partition, bounds: tuple[Any, Any]) -> Pooled:
         level = where_tree(beyond, Level(sign * far, 0 * far), level)
     alone = pieces.spread(size == 1)
     x = jnp.where(alone, pieces.spread(total), x)
-    own = Level.of(scores, -jnp.clip(problem.offset_of(x), -far, far))
-    level = where_tree(alone, own, level)
-    return Pooled(x, level, full, empty)
+    return Pooled(x, where_tree(alone, row.level_at(x), level), full, empty)
 
 
 def _pool_linearly(

@@ -1,6 +1,6 @@
 """The paper's loop: Frank-Wolfe on the face that has been proved so far."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,18 +19,11 @@ from .away_steps import Mixture
 from .stored_hull import nearest_mixture
 from .tools import can_round, infer_from_iterate, infer_from_previous
 
+if TYPE_CHECKING:
+    from ..adaptive import AdaptiveAFW
+
 # Steps that are granted once the duality gap is lost in its own rounding.
 _IDLE_STEPS = 256
-
-
-class Tools(NamedTuple):
-    """Which of the paper's tools a step uses."""
-
-    infer: bool
-    relax: bool
-    round: bool
-    gap_tol: float | None
-    width: int
 
 
 class _Iterate(NamedTuple):
@@ -40,14 +33,14 @@ class _Iterate(NamedTuple):
     idle: Array  # The steps in which the gap was only rounding.
 
 
-def descend(problem: Problem, state: Memory, reuse: bool, tools: Tools) -> End:
+def descend(problem: Problem, state: Memory, reuse: bool, tools: "AdaptiveAFW") -> End:
     """Runs from the sets that `state` proves tight (T1), and from its active set (T3).
 
     That set must be empty unless it is to `reuse` it.
     """
     order = take(state.order, argsort(take(problem.chain, state.order)))
     proved, active = block_starts(problem.chain), state.active
-    if tools.infer:
+    if tools.infer and tools.restrict:
         levels, change = take(state.levels, state.order), problem.theta - state.theta
         inferred = infer_from_previous(levels, change, state.error)
         proved |= inferred & (problem.chain == state.tier).all()
@@ -56,7 +49,7 @@ def descend(problem: Problem, state: Memory, reuse: bool, tools: Tools) -> End:
         active = nearest_mixture(active, problem.theta, problem.tolerance)
 
     def step(it: _Iterate) -> _Iterate:
-        end = it.end._replace(active=_move(problem, it, tools.width))
+        end = it.end._replace(active=_move(problem, it, tools._width(problem.f.n)))
         return _call_greedy(problem, it._replace(end=end), tools)
 
     start = End.before(problem, active, order, jnp.zeros_like(problem.theta))
@@ -131,7 +124,7 @@ def _move(problem: Problem, it: _Iterate, width: int) -> Hulls | Mixture:
     return active.improve(target, vertex, live, offer, width, centre=point)
 
 
-def _call_greedy(problem: Problem, it: _Iterate, tools: Tools) -> _Iterate:
+def _call_greedy(problem: Problem, it: _Iterate, tools: "AdaptiveAFW") -> _Iterate:
     """Calls greedy (T4), and learns what it can from the vertex (T2, T5, T6)."""
     active, proved = it.end.active, it.proved
     descent = _anchored(problem, it.end.order, active.head) - active.point
@@ -168,7 +161,7 @@ def _call_greedy(problem: Problem, it: _Iterate, tools: Tools) -> _Iterate:
         done |= gap <= tools.gap_tol
     if tools.round:
         done |= is_roundable(problem, gap)
-    if tools.infer:
+    if tools.infer and tools.restrict:
         proved |= infer_from_iterate(levels, gaps + noise)
     active = _on_chain(active, order, proved)
     unsettled |= ~_on_face(active, vertex, problem.tolerance)
