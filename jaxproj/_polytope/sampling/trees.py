@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.sparse.linalg import cg
 
 from ..._core.verdict import allowed_error, default_tolerance, promised_accuracy
 from ..._functions.base import SetFunction
@@ -31,6 +32,7 @@ from ..._xla.indexing import (
     peek,
     poke,
     size_by,
+    sum_by,
     take,
     total_by,
 )
@@ -138,11 +140,17 @@ def _fit(ends: Array, x: Array, nodes: int, enough: Array) -> _Fit:
         error, variance = abs(x - marginals).max(), abs(marginals * (1 - marginals))
         # The damping fades with the error, as in the method of Levenberg and Marquardt,
         # down to the covariance's own rounding.
-        damping = error * variance + (error + enough) * (x + marginals) / 20
-        move = _conjugate_gradients(
-            lambda v: covariance(v) + damping * v,
-            jnp.where(error > enough, x - marginals, 0),
-            1 / jnp.maximum(variance + damping, tiny),
+        damping = error * variance / 3 + (error + enough) * (x + marginals) / 20
+        # A rough step will do. The scale brings the matrix's diagonal near to 1.
+        scale = jax.lax.rsqrt(jnp.maximum(variance + damping, tiny))
+        move = (
+            scale
+            * cg(
+                lambda v: scale * (covariance(scale * v) + damping * scale * v),
+                scale * jnp.where(error > enough, x - marginals, 0),
+                tol=0.2,
+                maxiter=_MOST_PRODUCTS,
+            )[0]
         )
         failures = jnp.where(error < 0.9 * best.error, 0, failures + 1)
         best = where_tree(error < best.error, _Fit(error, weights, marginals), best)
@@ -170,56 +178,33 @@ def _moments(
     hot = jax.nn.one_hot(tree, nodes - 1, dtype=weights.dtype)
     # Whether each node is below each edge of that tree, which hangs from the last node.
     below = jnp.pad(abs(jnp.linalg.inv(hot[:, 0] - hot[:, 1])), ((0, 1), (0, 0)))
-    nested = below.T @ (1 - below) == 0
 
-    def laplacian(weights: Array) -> Array:
-        matrix = jnp.zeros((nodes, nodes), weights.dtype).at[tuple(ends.T)].add(weights)
-        leaving = below.T @ (matrix + matrix.T)
-        across, between = leaving @ (1 - below), leaving @ below
-        return jnp.where(nested, across, jnp.where(nested.T, across.T, -between))
+    def outflow(weights: Array) -> Array:
+        """By node and cut: the weight of its edges across, positive from below."""
+        matrix = _adjacency(ends, weights, nodes)
+        return jnp.where(below > 0, matrix @ (1 - below), -(matrix @ below))
 
-    def marginals(inverse: Array) -> Array:
-        return weights * jax.linear_transpose(laplacian, weights)(inverse)[0]
+    def marginals(potentials: Array) -> Array:
+        return weights * jax.linear_transpose(outflow, weights)(potentials)[0]
 
-    matrix = laplacian(weights)
-    scale = jax.lax.rsqrt(jnp.diagonal(matrix))
-    inverse = (
-        jnp.linalg.inv(matrix * scale[:, None] * scale[None])
-        * scale[:, None]
-        * scale[None]
+    # A column has the rounding of its own cut, so each entry is read from the lighter.
+    upper = jnp.triu(below.T @ outflow(weights))
+    scale = jnp.outer(*[jax.lax.rsqrt(jnp.diagonal(upper))] * 2)
+    inverse = scale * jnp.linalg.inv(scale * (upper + jnp.triu(upper, 1).T))
+    potentials = below @ inverse
+    means = marginals(potentials)
+
+    def covariance(v: Array) -> Array:
+        return means * v - marginals(potentials @ (outflow(weights * v).T @ potentials))
+
+    return means, covariance
+
+
+def _adjacency(ends: Array, weights: Array, nodes: int) -> Array:
+    matrix = sum_by(weights, ends[:, 0] * nodes + ends[:, 1], nodes**2).reshape(
+        nodes, nodes
     )
-    means = marginals(inverse)
-    return (
-        means,
-        lambda v: means * v - marginals(inverse @ laplacian(weights * v) @ inverse),
-    )
-
-
-def _conjugate_gradients(
-    product: Callable[[Array], Array], b: Array, scale: Array
-) -> Array:
-    """Roughly solves `product(v) = b`, where `scale` is near the inverse of its diagonal."""
-
-    def step(at: tuple[Array, ...]) -> tuple[Array, ...]:
-        v, residual, direction, size, count = at
-        image = product(direction)
-        curvature = (direction * image).sum()
-        length = size / jnp.where(curvature > 0, curvature, jnp.inf)
-        residual -= length * image
-        new = jnp.where(curvature > 0, (residual * scale * residual).sum(), 0)
-        return (
-            v + length * direction,
-            residual,
-            scale * residual + new / size * direction,
-            new,
-            count + 1,
-        )
-
-    size = (b * scale * b).sum()
-    start = (0 * b, b, scale * b, size, jnp.int32(0))
-    return while_loop(
-        lambda at: (at[3] > size / 25) & (at[4] < _MOST_PRODUCTS), step, start
-    )[0]
+    return matrix + matrix.T
 
 
 def _draw(ends: Array, weights: Array, coins: Array, nodes: int) -> Array:
@@ -234,8 +219,7 @@ def _draw(ends: Array, weights: Array, coins: Array, nodes: int) -> Array:
         a[i * nodes**2 :][: nodes**2].reshape(nodes, nodes)
         for i, a in enumerate((coins, clocks))
     )
-    matrix = jnp.zeros((nodes, nodes), weights.dtype).at[tuple(ends.T)].add(weights)
-    matrix += matrix.T
+    matrix = _adjacency(ends, weights, nodes)
 
     def eliminate(at: tuple[Array, Array]) -> tuple[Array, Array]:
         # The earlier nodes add `factor[i] @ factor[j]` to the weight between i and j.
