@@ -1,20 +1,24 @@
-"""A random vertex of B(f) with a given expectation."""
+"""A random vertex of B(f) with a given expectation.
+
+Each method takes one point, uniform numbers in [0, 1) and f. It returns a vertex, how far
+the point is from the polytope, and the size against which that is to be judged.
+"""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..._core.checks import Values, as_constants
 from ..._functions.base import SetFunction, in_built_in_terms
 from ..._functions.structures import Laminar, is_one
-from ..._projection.api import with_hints
+from ..._projection.api import project, with_hints
 from ..._projection.arguments import check_elements
+from ..._xla.batching import over_batch
 from ..._xla.control import nan_where
-from ..decompose import decompose_rows, raise_if_refused
-from .nested import sample_nested
-from .swaps import can_swap, sample_by_swaps
-from .trees import can_fit_trees, sample_trees
+from ..decompose import decompose_rows, is_mixed, raise_if_refused
+from .nested import by_pipage
+from .swaps import by_swaps, can_swap
+from .trees import by_weights, coins_for_tree
 
 
 def sample(key: Array, x: Values, f: SetFunction) -> Array:
@@ -45,24 +49,32 @@ def sample(key: Array, x: Values, f: SetFunction) -> Array:
 
 @jax.jit
 def _sample(key: Array, x: Array, f: SetFunction) -> Array:
-    """Picks a method. Each takes all rows in the working dtype, and gives NaN to refuse."""
     if not f.n:
         return jnp.zeros_like(x)
     rows, f = as_constants(x, in_built_in_terms(f))
-    method = _sample_from_decomposition
     if can_swap(f):
-        method = sample_by_swaps
-    if is_one(f, Laminar):
-        method = sample_nested
-    if can_fit_trees(f):
-        method = sample_trees
-    return method(key, rows, f, x.dtype).astype(x.dtype)
+        draw, count = by_swaps, f.n
+    elif is_one(f, Laminar):
+        draw, count = by_pipage, f.n
+    elif count := coins_for_tree(f):
+        draw = by_weights
+    else:
+        vertices, weights = decompose_rows(rows, f, x.dtype)
+        choice = jax.random.categorical(key, jnp.log(weights))[..., None, None]
+        vertex = jnp.take_along_axis(vertices, choice, axis=-2)[..., 0, :]
+        return nan_where(jnp.isnan(weights), vertex).astype(x.dtype)
 
+    def of_row(row: Array, coins: Array, f: SetFunction) -> Array:
+        # The rounding of half precision would add up, and fall on the last element.
+        target = row if row.dtype == x.dtype else project(row, f)
+        vertex, outside, size = draw(target, coins, f)
+        outside = jnp.maximum(outside, abs(row - target).max())
+        inside = is_mixed(outside, abs(vertex).max(), size, x.dtype)
+        return nan_where(~(inside & f._is_valid()), vertex).astype(x.dtype)
 
-def _sample_from_decomposition(
-    key: Array, rows: Array, f: SetFunction, given: np.dtype
-) -> Array:
-    vertices, weights = decompose_rows(rows, f, given)
-    choice = jax.random.categorical(key, jnp.log(weights))
-    vertex = jnp.take_along_axis(vertices, choice[..., None, None], axis=-2)[..., 0, :]
-    return nan_where(jnp.isnan(weights), vertex)
+    # These are the numbers of `random.uniform` with all their bits. It keeps 23 in
+    # float32, and a million swaps would add up that error in their probabilities.
+    bits, shape = 8 * rows.dtype.itemsize, (*rows.shape[:-1], count)
+    coins = jax.random.bits(key, shape, f"uint{bits}").astype(rows.dtype) / 2.0**bits
+    coins = jnp.minimum(coins, 1 - jnp.finfo(rows.dtype).epsneg)
+    return over_batch(of_row, rows.ndim - 1, f)(rows, coins)

@@ -10,21 +10,17 @@ whose vertex is the sample. So it meets the limits exactly, whatever the trades 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..._core.verdict import noise
 from ..._functions.base import SetFunction
 from ..._functions.structures import limits_of
-from ..._projection.api import project
-from ..._xla.batching import over_batch
 from ..._xla.control import nan_where, where_tree, while_loop
 from ..._xla.indexing import iota, take
 from ..._xla.runs import changes, places_in_runs
 from ..._xla.sorting import argsort
-from ..decompose import is_mixed, size_of
+from ..decompose import size_of
 
 
 class _Players(NamedTuple):
@@ -33,24 +29,12 @@ class _Players(NamedTuple):
     down: Array
 
 
-def sample_nested(key: Array, rows: Array, f: SetFunction, given: np.dtype) -> Array:
-    """A vertex for each of the rows, or NaN for one that is outside the polytope."""
-    # A meeting uses the coin of its second position, which then takes no further part.
-    coins = jax.random.uniform(key, rows.shape, rows.dtype)
-    return over_batch(lambda x, c, f: _draw(x, c, f, given), rows.ndim - 1, f)(
-        rows, coins
-    )
-
-
-def _draw(x: Array, coins: Array, f: SetFunction, given: np.dtype) -> Array:
-    # The rounding of half precision would add up, and fall on the last element.
-    target, limits = x if given == x.dtype else project(x, f), limits_of(f)
-    players = _Players(iota(f.n), limits.upper - target, target - limits.lower)
-    outside = jnp.maximum(abs(x - target), -jnp.minimum(*players[1:])).max()
+def by_pipage(x: Array, coins: Array, f: SetFunction) -> tuple[Array, ...]:
+    """A meeting uses the coin of its second position, which then takes no further part."""
+    limits, held, size = limits_of(f), x, abs(x)
     order, turns = argsort(limits.layers[0].labels), jnp.zeros_like(x)
-    players = take(players, order)
-    held = target
-    size = abs(target)
+    players = take(_Players(iota(f.n), limits.upper - x, x - limits.lower), order)
+    outside = -jnp.minimum(players.up, players.down).min()
     for depth, layer in enumerate(limits.layers):
         groups = layer.parents if depth else take(layer.labels, order)
         players = _Players(players.elements, *(jnp.maximum(a, 0) for a in players[1:]))
@@ -68,8 +52,7 @@ def _draw(x: Array, coins: Array, f: SetFunction, given: np.dtype) -> Array:
         )
         players = _Players(elements, jnp.minimum(up, above), jnp.minimum(down, below))
     vertex = f.greedy(turns).astype(x.dtype)
-    inside = is_mixed(outside, abs(vertex).max(), size_of(x, vertex), given)
-    return nan_where(~(inside & f._is_valid()), vertex)
+    return vertex, outside, size_of(x, vertex)
 
 
 def _play(

@@ -11,20 +11,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..._core.verdict import noise
 from ..._functions.base import SetFunction, summands
 from ..._functions.structures import Grouped, is_cardinality_based, parts
-from ..._projection.api import project
-from ..._xla.batching import by_platform, over_batch
-from ..._xla.control import nan_where, vary, where_tree
+from ..._xla.batching import by_platform
+from ..._xla.control import vary, where_tree
 from ..._xla.indexing import peek, take, unsort
 from ..._xla.runs import changes, first_positions, last_positions, scan_runs
 from ..._xla.sorting import argsort
 from ..._xla.wide import Wide, add_each
-from ..decompose import is_mixed, size_of
+from ..decompose import size_of
 
 
 def can_swap(f: SetFunction) -> bool:
@@ -32,38 +30,21 @@ def can_swap(f: SetFunction) -> bool:
     return is_cardinality_based(f) or len(summands(f)) == len(parts(f, Grouped)) == 1
 
 
-def sample_by_swaps(key: Array, rows: Array, f: SetFunction, given: np.dtype) -> Array:
-    """A vertex for each of the rows, or NaN for one that is outside the polytope."""
-    # These are the numbers of `random.uniform` with all their bits. It keeps 23 in
-    # float32, and a million swaps would add up that error in their probabilities.
-    bits = 8 * rows.dtype.itemsize
-    coins = (
-        jax.random.bits(key, rows.shape, f"uint{bits}").astype(rows.dtype) / 2.0**bits
-    )
-    draw = over_batch(lambda x, c, f: _draw(x, c, f, given), rows.ndim - 1, f)
-    return draw(rows, coins)
-
-
-def _draw(x: Array, coins: Array, f: SetFunction, given: np.dtype) -> Array:
-    # The rounding of half precision would add up along the queues, and fall on the last.
-    target = x if given == x.dtype else project(x, f)
+def by_swaps(x: Array, coins: Array, f: SetFunction) -> tuple[Array, ...]:
+    """Draws with one coin for each element."""
     groups = [g.groups for _, g in parts(f, Grouped)]
-    order = argsort(*groups, target)
-    first = jnp.zeros_like(order)
-    if groups:
-        first = first_positions(changes(take(groups[0], order)))
-    moved, target = abs(x - target).max(), take(target, order)
+    order = argsort(*groups, x)
+    first = first_positions(changes(*take(groups, order))) if groups else 0 * order
+    target = take(x, order)
     vertex = take(f.marginals(order), order).astype(x.dtype)
 
     excess = jnp.cumsum(target - vertex)
     excess -= take(excess - (target - vertex), first)
     violation = jnp.where(jnp.roll(changes(first), -1), abs(excess), excess).max()
-    outside = jnp.maximum(moved, violation - noise(abs(vertex).sum()))
-    inside = is_mixed(outside, abs(vertex).max(), size_of(x, vertex), given)
-
     problem = (target, vertex, first, coins)
     ranks, values = by_platform(*problem, serial=_in_a_loop, parallel=_by_scans)
-    return nan_where(~(inside & f._is_valid()), unsort(values, take(order, ranks)))
+    outside = violation - noise(abs(vertex).sum())
+    return unsort(values, take(order, ranks)), outside, size_of(x, vertex)
 
 
 class _Front(NamedTuple):

@@ -22,8 +22,8 @@ from ..._core.verdict import allowed_error, default_tolerance, promised_accuracy
 from ..._functions.base import SetFunction
 from ..._functions.structures import GraphRank, is_one, parts, shifts
 from ..._solvers.forests.minors import Minors
-from ..._xla.batching import over_batch, row_by_row
-from ..._xla.control import nan_where, where_tree, while_loop
+from ..._xla.batching import row_by_row
+from ..._xla.control import where_tree, while_loop
 from ..._xla.graphs import roots, spanning_forest
 from ..._xla.indexing import (
     first_by,
@@ -37,35 +37,28 @@ from ..._xla.indexing import (
     total_by,
 )
 from ..._xla.sorting import argsort
-from ..decompose import is_mixed
 
 # The Newton steps in a row that may bring no gain, and the products that one may take.
 _PATIENCE, _MOST_PRODUCTS = 12, 60
 
 
-def can_fit_trees(f: SetFunction) -> bool:
-    """Whether f is the rank of a graph whose number of nodes is known, and no k limits it."""
-    graphs = [g for _, g in parts(f, GraphRank)]
-    return is_one(f, GraphRank) and graphs[0].k is None and graphs[0]._node_count > 0
+def coins_for_tree(f: SetFunction) -> int:
+    """How many a draw takes. It is 0 unless f is a graph's rank, with known nodes and no k."""
+    graphs = [g for _, g in parts(f, GraphRank) if g.k is None and g._node_count]
+    if not (graphs and is_one(f, GraphRank)):
+        return 0
+    return f.n + graphs[0]._node_count * (2 * graphs[0]._node_count + 1)
 
 
-def sample_trees(key: Array, rows: Array, f: SetFunction, given: np.dtype) -> Array:
-    """A vertex for each of the rows, or NaN for one that is outside the polytope."""
-    nodes, batch = parts(f, GraphRank)[0][1]._node_count, rows.shape[:-1]
-    coins = jax.random.uniform(key, (*batch, 2 * nodes**2 + nodes + f.n), rows.dtype)
-
-    def draw(x: Array, coins: Array, f: SetFunction) -> Array:
-        ((factor, graph),), shift = parts(f, GraphRank), sum(shifts(f), 0.0)
-        target = ((x - shift) / jnp.where(factor > 0, factor, 1)).clip(0, 1)
-        with jax.default_matmul_precision("highest"):
-            law = row_by_row(lambda: _law(graph, jnp.nan_to_num(target)), f.n)
-            tree = law.sure | _draw(law.ends, law.weights, coins, nodes)[: f.n]
-        outside = abs(shift + factor * law.marginals - x).max()
-        entries = (abs(shift) + factor * law.marginals).max()
-        valid = f._is_valid() & is_mixed(outside, entries, abs(x).max(), given)
-        return nan_where(~valid, shift + factor * tree.astype(x.dtype))
-
-    return over_batch(draw, len(batch), f)(rows, coins)
+def by_weights(x: Array, coins: Array, f: SetFunction) -> tuple[Array, ...]:
+    """Fits the edges' weights to x, and draws a tree with them."""
+    ((factor, graph),), shift = parts(f, GraphRank), sum(shifts(f), 0.0)
+    target = ((x - shift) / jnp.where(factor > 0, factor, 1)).clip(0, 1)
+    with jax.default_matmul_precision("highest"):
+        law = row_by_row(lambda: _law(graph, jnp.nan_to_num(target)), f.n)
+        tree = law.sure | _draw(law.ends, law.weights, coins, graph._node_count)[: f.n]
+    vertex = shift + factor * tree.astype(x.dtype)
+    return vertex, abs(shift + factor * law.marginals - x).max(), abs(x).max()
 
 
 class _Law(NamedTuple):
