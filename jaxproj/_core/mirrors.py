@@ -62,10 +62,6 @@ class Mirror(Pytree):
         """Whether x is known to leave the end of the domain with an infinite slope."""
         return False
 
-    def _is_uniform(self) -> bool:
-        """Within one row: whether φ is the same for every element."""
-        return all(jnp.ndim(leaf) == 0 for leaf in jax.tree.leaves(self))
-
     def _interior(self, x: Array) -> tuple[Array, Array]:
         """Where `x` is strictly inside, and `x` with other entries moved inside."""
         low, high = self.domain

@@ -136,27 +136,10 @@ class _Source(NamedTuple):
     weights: Array | None
     free: Array  # Where a run need not open. It has one more entry, False.
 
-    @property
-    def lean(self) -> bool:
-        """Whether a pool's anchor and weight follow from its place, and need no store."""
-        return self.kind is MeanPool
-
     def single(self, i: Array) -> Any:
         weight = jnp.ones(()) if self.weights is None else peek(self.weights, i)
         parts = (peek(self.theta, i), peek(self.vertex, i), weight)
         return self.kind.of(*(part.astype(jnp.float64) for part in parts))
-
-    def pack(self, pool: Any) -> Any:
-        return pool.excess if self.lean else pool
-
-    def load(self, stack: _Stack, last: Array) -> tuple[Array, Any]:
-        """The first position and the pool of the runs that end at `last`."""
-        read = take if last.ndim else peek
-        first, pool = read(stack, last)
-        if self.lean:
-            anchor, size = read(self.theta, first), last + 1 - first
-            pool = MeanPool(anchor.astype(pool.dtype), pool, size.astype(pool.dtype))
-        return first, pool
 
 
 @functools.cache
@@ -192,7 +175,7 @@ def _merge_rows(
         source = _Source(kind, anchors, vertex.ravel(), shares, free)
         stack = _sweep(source, bounds)
         last = _last_by_element(stack.firsts, element).reshape(theta.shape)
-        first, pool = source.load(stack, last)
+        first, pool = take(stack, last)
         x = pool.point(theta.astype(jnp.float64)).astype(theta.dtype)
     if weights is not None:  # A run of one holds its share exactly.
         alone = take(vertex.ravel(), last)
@@ -204,7 +187,7 @@ def _sweep(source: _Source, bounds: list[int]) -> _Stack:
     """Runs PAV from each bound to the next, all in one loop."""
 
     def advance(at: _Stream, end: int, stack: _Stack) -> _Stream:
-        earlier, before = source.load(stack, at.first - 1)
+        earlier, before = peek(stack, at.first - 1)
         after = source.single(at.last + 1)
         # Growing both ways in one trip takes about n trips, not 2n.
         back, with_before = before.merge(at.pool)
@@ -223,7 +206,7 @@ def _sweep(source: _Source, bounds: list[int]) -> _Stack:
         streams, stack = carry
         # Write first, then read: the other way round, XLA copies the stack each trip.
         for at in streams:
-            stack = poke(stack, at.last, _Stack(at.first, source.pack(at.pool)))
+            stack = poke(stack, at.last, _Stack(at.first, at.pool))
         ends = zip(streams, bounds[1:], strict=True)
         return [advance(at, end, stack) for at, end in ends], stack
 
@@ -232,7 +215,7 @@ def _sweep(source: _Source, bounds: list[int]) -> _Stack:
 
     starts = [jnp.asarray(bound, jnp.int32) for bound in bounds[:-1]]
     streams = [_Stream(i, i, source.single(i), jnp.array(False)) for i in starts]
-    top = _Stack(streams[0].first, source.pack(streams[0].pool))
+    top = _Stack(streams[0].first, streams[0].pool)
     stack = jax.tree.map(lambda a: jnp.zeros(bounds[-1], a.dtype), top)
     return while_loop(unfinished, step, (streams, stack))[1]
 

@@ -1,7 +1,5 @@
 """Stable sorts, by way of the one kind of sort that XLA does fast on a CPU."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -30,23 +28,11 @@ def _is_score(key: Array) -> bool:
 
 
 def _argsort_by_digits(*keys: Array) -> Array:
-    passes: list[Any] = [(digit,) for key in keys for digit in _digits(key)]
-    if len(passes) == 3 and len(keys[0]) <= 2**16:
-        passes = _share_out(*(digit for (digit,) in passes))
-    order = _argsort_packed(*passes.pop())
-    for digits in reversed(passes):
-        order = take(order, _argsort_packed(*(take(digit, order) for digit in digits)))
+    *others, last = (digit for key in keys for digit in _digits(key))
+    order = _argsort_packed(last)
+    for digit in reversed(others):
+        order = take(order, _argsort_packed(take(digit, order)))
     return order
-
-
-def _share_out(high: Array, middle: Array, low: Array) -> list[tuple[Array, ...]]:
-    """Three digits as two passes: beside a short index there is room for half a digit."""
-
-    def upper(digit: Array) -> Array:
-        return (digit >> 16) + 2**15
-
-    rest = (((middle & 0xFFFF) - 2**15) << 16) | upper(low)
-    return [(high, upper(middle)), (rest, low & 0xFFFF)]
 
 
 def _digits(key: Array) -> list[Array]:
@@ -64,12 +50,9 @@ def _digits(key: Array) -> list[Array]:
 
 
 @over_rows
-def _argsort_packed(digits: Array, halves: Array | None = None) -> Array:
+def _argsort_packed(digits: Array) -> Array:
     # One integer operand sorts up to ten times as fast as a key with a payload.
     with jax.enable_x64(True):
         index = lax.broadcasted_iota(jnp.int64, digits.shape, 1)
         packed = (digits.astype(jnp.int64) << 32) | index
-        if halves is None:
-            return lax.sort(packed, is_stable=False).astype(jnp.int32)
-        packed |= halves.astype(jnp.int64) << 16
-        return lax.sort(packed, is_stable=False).astype(jnp.int32) & 0xFFFF
+        return lax.sort(packed, is_stable=False).astype(jnp.int32)

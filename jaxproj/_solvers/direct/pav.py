@@ -71,7 +71,7 @@ class PAV(Solver):
         row = row._replace(f=tightened(row))
         if shifts(row.f):
             return _PAVOnFaces()._solve(row, state)
-        if row.weights is None and row.mirror._is_uniform():
+        if not any(map(jnp.ndim, jax.tree.leaves((row.weights, row.mirror)))):
             return _sort_and_pool(row)
         # The levels are no longer in the order of θ.
         return _PAVOnFaces()._solve_cold(row, state)
