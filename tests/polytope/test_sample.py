@@ -106,7 +106,7 @@ def test_the_end_of_a_long_row_gets_its_share(platform):
     x = np.float32([1 - (n - 1) * 2.0**-26] + [2.0**-26] * (n - 1))
     coins = np.ones(n, "float32")
     coins[-3] = 2.0**-27
-    drawn = jax.jit(swaps._draw, static_argnums=3)(x, coins, jp.Simplex(n), x.dtype)
+    drawn = jax.jit(swaps.by_swaps)(x, coins, jp.Simplex(n))[0]
     assert drawn.argmax() == n - 2
 
 

@@ -63,7 +63,7 @@ def test_a_batch_of_long_rows_takes_few_trips(trips, operator, usual, most):
 def test_a_long_path_takes_few_trips_however_hard_it_is_smoothed(trips, mirror, most):
     n, rng = 10_000, np.random.default_rng(0)
     smooth = np.sin(6 * np.arange(n) / n)
-    y = np.float32([smooth, smooth + rng.normal(size=n), 30 * smooth])
+    y = np.float32([smooth, smooth + rng.normal(size=n), 30 * smooth, 300 * smooth])
 
     def project(capacity):
         f = jp.Cut.grid(n, capacity) + jp.Modular(np.full(n, 0.4))

@@ -19,8 +19,8 @@ from ..._functions.structures import EdgeSum, parts, shifts
 from ..._pooling.path import fit_path
 from ..._pooling.search import Level
 from ..._xla.batching import by_platform
-from ..._xla.control import nan_where
-from ..._xla.indexing import iota, mean_by, take, unsort
+from ..._xla.control import nan_where, when
+from ..._xla.indexing import iota, mean_by, size_by, take, total_by, unsort
 from ..._xla.path_cut import cheapest_set, from_next
 from ..._xla.runs import scan_runs
 from ..._xla.sorting import argsort
@@ -29,7 +29,13 @@ from ..._xla.wide import Wide, add_each
 from ..base import Row
 from ..euclidean.problem import Found, Problem
 from ..euclidean.size import Survey
-from ..splitting.loop import Partition, Pooled, for_balance, split_until_feasible
+from ..splitting.loop import (
+    UNBOUNDED,
+    Partition,
+    Pooled,
+    for_balance,
+    split_until_feasible,
+)
 from .descent import Flows
 from .edges import GridEdges
 from .solver import Flow
@@ -138,23 +144,46 @@ def _by_scans(row: Row, problem: Problem, state: Flows) -> Found:
     def pieces(path: _Path) -> Array:
         return path.back(from_next(nodes, (path.low == path.high)[1:]))
 
-    def split(pooled: Pooled, partition: Partition, memo: Any) -> tuple[Partition, Any]:
-        now = path._replace(low=memo[0], high=memo[1], carried=memo[2])
-        costs = path.along(partition.masses)
-        gains = Wide.of(path.along(pooled.x.clip(-most, most)))
-        if row.weights is not None:
-            rates = path.along(row.mirror.sensitivity(pooled.x) / row.weights)
-            gains = _with_exact_sums(gains, costs, rates, (now.low == now.high)[1:])
-        first = cheapest_set(costs, gains, now.high[1:], -now.low[1:])
+    def cut_at(gains: Wide, partition: Partition, edges: Any) -> tuple[Partition, Any]:
+        now = path._replace(low=edges[0], high=edges[1], carried=edges[2])
+        first = cheapest_set(
+            path.along(partition.masses), gains, now.high[1:], -now.low[1:]
+        )
         first &= path.along(partition.open)
         now = now.cut(~first)
-        masses, memo = shift + path.back(now.carried), (now.low, now.high, now.carried)
-        return partition.split(path.back(first), pieces(now), masses), memo
+        masses, edges = shift + path.back(now.carried), (now.low, now.high, now.carried)
+        return partition.split(path.back(first), pieces(now), masses), edges
+
+    def bisect(both: tuple[Partition, Any]) -> tuple[Partition, Any]:
+        """Cuts each open piece at a middle level. Any level's cut is tight at the optimum.
+
+        Among far-apart scores the pooled level is near the top, and peels off only a few.
+        """
+        labels, sizes = both[0].pieces, size_by(both[0].pieces, row.theta.dtype)
+        own = row.level_at(total_by(both[0].masses, labels) / sizes).coarse
+        x = row.point_at(Level.of(total_by(own / sizes, labels))).clip(-most, most)
+        finer, edges = cut_at(Wide.of(path.along(x)), *both)
+        return finer._replace(open=both[0].open), edges
+
+    def split(pooled: Pooled, partition: Partition, memo: Any) -> tuple[Partition, Any]:
+        (edges, expected), gains = memo, Wide.of(path.along(pooled.x.clip(-most, most)))
+        if row.weights is not None:
+            rates = path.along(row.mirror.sensitivity(pooled.x) / row.weights)
+            costs, ends = path.along(partition.masses), (edges[0] == edges[1])[1:]
+            gains = _with_exact_sums(gains, costs, rates, ends)
+        partition, edges = cut_at(gains, partition, edges)
+        if type(row.mirror) is not Euclidean:  # That map splits evenly by itself.
+            lags = partition.open & (size_by(partition.pieces, jnp.int32) > expected)
+            partition, edges = when(lags.any(), bisect, (partition, edges))
+        return partition, (edges, expected // 2)
 
     open_ = row.present & (problem.budget > 0)
     start = Partition(problem.chain, pieces(path), masses, open_)
-    memo = (path.low, path.high, path.carried)
-    limits = for_balance(row, (masses - reach, masses + reach))
+    # The edges that are left, and the size that halving would have brought the pieces to.
+    memo = ((path.low, path.high, path.carried), jnp.int32(n))
+    # Bounds slow the search. They pay only near a pole, where one element takes all.
+    limits = (masses - reach, masses + reach)
+    limits = for_balance(row, limits) if row.mirror._is_steep() else UNBOUNDED
     pooled, end, _ = split_until_feasible(row, split, start, memo, limits)
     found = path.found(pooled.x + moved, end.face(), end.pieces, state, problem)
     if type(row.mirror) is not Euclidean:

@@ -77,6 +77,24 @@ def test_long_rows_take_one_step_and_meet_the_optimality_conditions(dtype, atol)
         assert_allclose(flow[steps], capacity * np.sign(fall[steps]), atol=slack)
 
 
+@pytest.mark.parametrize("mirror", [jp.KL(), jp.ItakuraSaito()], ids=repr)
+def test_far_apart_smooth_scores_meet_the_optimality_conditions(platform, mirror):
+    n = 3000
+    ramp = np.linspace(0, 1, n)
+    y = np.array([1e5 * ramp, 300 * np.sin(20 * ramp), RNG.normal(size=n).cumsum()])
+    for capacity in (1.0, 100.0):
+        f = jp.Cut.grid(n, capacity) + jp.Modular(np.full(n, 0.4))
+        x = np.asarray(jp.project(y, f, mirror=mirror, dual=True))
+        flow = (x - 0.4).cumsum(axis=1)
+        assert abs(flow).max() <= capacity + 1e-7 and abs(flow[:, -1]).max() <= 1e-7
+        # Where x has underflowed, it no longer shows its level.
+        seen = np.where(x > 1e-300, x, np.nan)
+        fall = -np.diff(y - (np.log(seen) if mirror == jp.KL() else -1 / seen))
+        steps = abs(fall) > 1e-5
+        assert steps.any(axis=1).all()
+        assert_allclose(flow[:, :-1][steps], capacity * np.sign(fall[steps]), atol=1e-7)
+
+
 def test_light_nodes_keep_their_own_levels_in_a_weighted_prox(platform, without_x64):
     rng = np.random.default_rng(0)
     prox = jax.jit(lambda y, c, w: jp.prox_lovasz(y, jp.Cut.grid(6, c), weights=w))
