@@ -95,6 +95,32 @@ def test_far_apart_smooth_scores_meet_the_optimality_conditions(platform, mirror
         assert_allclose(flow[:, :-1][steps], capacity * np.sign(fall[steps]), atol=1e-7)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("solver", [None, jp.Flow()], ids=repr)
+def test_a_node_that_only_passes_mass_on_keeps_the_level_before_it(
+    platform, solver, dtype
+):
+    # Both edges of the second node are full, so it holds nothing that a float could show.
+    # Under KL it does hold a little, and takes that from the first node's block.
+    rng, c = np.random.default_rng(0), 0.125
+    f = jp.Cut.grid(64, c) + jp.Modular(
+        np.where(np.arange(64) == 1, 0, 0.5).astype(dtype)
+    )
+    scores = rng.uniform(-200, 200, (50, 64)).astype(dtype)
+    scores[:, 0], scores[:, 2] = scores[:, 1] + rng.uniform(50, 300, (2, 50)) * [
+        [1],
+        [-1],
+    ]
+    start = jp.online.init(f, mirror=jp.KL(), solver=solver, x0=np.ones(64, dtype))
+
+    def dual(y):
+        state = start._replace(dual=y)
+        return jp.online.step(state, 0 * y, f, 1.0, mirror=jp.KL(), solver=solver).dual
+
+    level = scores[:, 0] - np.log(0.5 + c)
+    assert_allclose(jax.vmap(dual)(scores)[:, 1], scores[:, 1] - level, atol=1e-3)
+
+
 def test_light_nodes_keep_their_own_levels_in_a_weighted_prox(platform, without_x64):
     rng = np.random.default_rng(0)
     prox = jax.jit(lambda y, c, w: jp.prox_lovasz(y, jp.Cut.grid(6, c), weights=w))
