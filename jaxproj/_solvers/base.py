@@ -13,6 +13,7 @@ from .._core.pytree import Pytree
 from .._core.verdict import default_tolerance
 from .._functions.base import SetFunction
 from .._pooling.search import Level, furthest
+from .._xla.indexing import mean_by
 
 
 class Row(NamedTuple):
@@ -106,9 +107,22 @@ class Solver(Pytree):
         return None
 
 
-def misses_domain(row: Row, x: Array, scale: Array | float = 0.0) -> Array:
-    """Whether a pooled point shows that the polytope misses the mirror's domain."""
-    outside = row.mirror._outside(x, default_tolerance(x.dtype) * scale)
+def misses_domain(
+    row: Row, x: Array, blocks: Array, scale: Any = 0.0, margin: Any = 0.0
+) -> Array:
+    """Whether a point that is pooled on these `blocks` shows that B(f) misses the domain.
+
+    A closed domain allows for the rounding of numbers of this `scale`. An open one is judged
+    by each block's mean, since an element may reach its end by underflow. A mean within
+    `margin` of that end lies on it.
+    """
+    if row.mirror.closed:
+        outside = row.mirror._outside(x, default_tolerance(x.dtype) * scale)
+    else:
+        mean = mean_by(x, blocks)
+        outside = row.mirror._outside(mean - margin) | row.mirror._outside(
+            mean + margin
+        )
     if row.open_above:
         outside &= x < row.mirror.domain[1]
     return (outside if row.mask is None else outside & row.mask).any()

@@ -106,3 +106,14 @@ def test_values_and_gradients_match_brute_force(name, mirror):
 @pytest.mark.parametrize("mirror", OTHER_MAPS)
 def test_frank_wolfe_matches_brute_force_on_a_table(name, mirror):
     check(name, mirror, as_table=True)
+
+
+@pytest.mark.parametrize("name", zoo.FAMILIES)
+def test_a_score_of_minus_infinity_is_the_limit_in_an_open_domain(name):
+    y = np.tile(np.linspace(-1, 1, zoo.N), (2, 1))
+    y[:, 1] = [-np.inf, -1e9]
+    f = zoo.FAMILIES[name].f
+    solution = jp.solve(y, f, mirror=jp.ItakuraSaito(), dual=True)
+    assert solution.status[0] == solution.status[1]
+    if solution.status[1] == jp.Status.OK:
+        assert_allclose(solution.x[0], solution.x[1], atol=1e-6)

@@ -83,7 +83,7 @@ def solve_nested(row: Row, state: Any) -> Outcome:
     fault = first_fault(
         (limits_of(row.f).is_empty(), Fault.INFEASIBLE),
         (jnp.isinf(limits.total), Fault.UNBOUNDED),
-        (limited & limits.is_empty() | misses_domain(row, x), Fault.INFEASIBLE),
+        (limited & limits.is_empty() | misses_domain(row, x, blocks), Fault.INFEASIBLE),
         (jnp.isnan((abs(x) + sum(map(abs, bounds[-1]))).sum()), Fault.IMPRECISE),
     )
     solved = (jnp.zeros((), x.dtype), jnp.int32(1), fault, state)

@@ -107,7 +107,7 @@ def _sort_and_pool(row: Row) -> Outcome:
     if mask is not None:
         forced |= iota(f.n) >= count
     x, head, size = fit_chain(theta, vertex, order, forced, row.mirror)
-    fault = first_fault((misses_domain(row, x, abs(x).max()), Fault.INFEASIBLE))
+    fault = first_fault((misses_domain(row, x, head, abs(x).max()), Fault.INFEASIBLE))
     face, blocks, zero = Face(order, head), Blocks(head, size), jnp.zeros((), x.dtype)
     solved = (zero, jnp.int32(1), fault, (), _levels(row, x, take(order, head)))
     return Outcome(x, lambda: face, blocks, lambda f: f._masses(face), *solved)

@@ -25,7 +25,7 @@ from ..._core.verdict import (
 from ..._functions.base import SetFunction
 from ..._functions.structures import EdgeSum, parts
 from ..._xla.control import when
-from ..._xla.indexing import mean_by, take
+from ..._xla.indexing import take
 from ..base import Outcome, Row, Solver, misses_domain
 from ..splitting.by_projection import project_by_splitting
 from .capacities import capped, widest_cut
@@ -219,13 +219,7 @@ def _is_unbounded(row: Row) -> Array:
 
 def _infeasible(row: Row, found: Found) -> Array:
     scale = found.rounding / rounding(jnp.ones_like(found.rounding))
-    missed = misses_domain(row, found.x, scale)
-    if row.mirror.closed:
-        return missed
-    # A block whose mass is only rounding lies on the boundary, which is left out.
-    mean, margin = mean_by(found.x, found.face.head), 4 * found.rounding
-    low, high = (misses_domain(row, x, scale) for x in (mean - margin, mean + margin))
-    return missed | low | high
+    return misses_domain(row, found.x, found.face.head, scale, 4 * found.rounding)
 
 
 def check_tolerance(name: str, value: Any) -> None:

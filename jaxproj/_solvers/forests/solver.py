@@ -102,9 +102,8 @@ class Pebbles(Solver):
         size = jnp.maximum(row.size, jnp.where(present, abs(x), 0).max())
         # At y = 0, an x of 0 has no size, and is held to that of its terms.
         verdict = judge(0, gap, jnp.where(row.size > 0, size, scale), jnp.isfinite(gap))
-        fault = first_fault(
-            (misses_domain(row, x, scale), Fault.INFEASIBLE), (True, verdict)
-        )
+        missed = misses_domain(row, x, partition.pieces, scale)
+        fault = first_fault((missed, Fault.INFEASIBLE), (True, verdict))
         solved = (gap, memo.rounds, fault, state, level)
         return Outcome(x, face, Blocks(labels), lambda f: f._masses(face()), *solved)
 
