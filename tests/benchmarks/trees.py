@@ -1,6 +1,6 @@
 """Projections onto spanning trees, beside Euclidean `AdaptiveAFW`, and samples of them.
 
-python -m tests.benchmarks.trees [k64 k128 k256 grids neighbours]
+python -m tests.benchmarks.trees [k64 k128 k256 grids neighbours sparse_samples]
 
 The peer takes minutes at 128 nodes, and far longer at 256. Each time is the worst over the
 scales of the scores.
@@ -97,5 +97,19 @@ def neighbours():
     compare("The 8 nearest neighbours of 1,000 digits", edges, scores, 0.2)
 
 
+def sparse_samples():
+    header("Samples on grids", "nodes", "projection, ms", "sample, ms", "over that")
+    for side in (8, 16, 28):
+        f = jp.Forests(np.asarray(jp.Cut.grid((side, side)).edges))
+        project = jax.jit(functools.partial(jp.project, f=f))
+        draw = jax.jit(functools.partial(jp.sample, jax.random.key(0), f=f))
+        scores = [normal(f.n, scale) for scale in (0.1, 1, 5)]
+        solve = max(race(*(functools.partial(project, y) for y in scores), seconds=0.1))
+        drawn = max(
+            race(*(functools.partial(draw, project(y)) for y in scores), seconds=0.1)
+        )
+        row(side**2, solve, drawn, verdict(drawn / solve, 5, at_most=True))
+
+
 if __name__ == "__main__":
-    run_sections(k64, k128, k256, grids, neighbours)
+    run_sections(k64, k128, k256, grids, neighbours, sparse_samples)
