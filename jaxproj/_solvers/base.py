@@ -76,9 +76,8 @@ class Outcome(NamedTuple):
     x: Array
     face: Callable[[], Face]  # It may cost a sort, which most callers can do without.
     blocks: Blocks
-    masses: Callable[
-        [SetFunction], Any
-    ]  # `f._masses` on this face, by the quickest way.
+    # `f._masses` on this face, for any f, by the quickest way that the solver knows.
+    masses: Callable[[SetFunction], Any]
     gap: Array
     steps: Array
     fault: Array
@@ -119,10 +118,8 @@ def misses_domain(
     if row.mirror.closed:
         outside = row.mirror._outside(x, default_tolerance(x.dtype) * scale)
     else:
-        mean = mean_by(x, blocks)
-        outside = row.mirror._outside(mean - margin) | row.mirror._outside(
-            mean + margin
-        )
+        low, high = (mean_by(x, blocks) + side * margin for side in (-1, 1))
+        outside = row.mirror._outside(low) | row.mirror._outside(high)
     if row.open_above:
         outside &= x < row.mirror.domain[1]
     return (outside if row.mask is None else outside & row.mask).any()

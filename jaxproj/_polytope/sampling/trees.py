@@ -136,18 +136,15 @@ def _fit(ends: Array, x: Array, nodes: int, enough: Array) -> _Fit:
         damping = error * variance / 3 + (error + enough) * (x + marginals) / 20
         # A rough step will do. The scale brings the matrix's diagonal near to 1.
         scale = jax.lax.rsqrt(jnp.maximum(variance + damping, tiny))
-        move = (
-            scale
-            * cg(
-                lambda v: scale * (covariance(scale * v) + damping * scale * v),
-                scale * jnp.where(error > enough, x - marginals, 0),
-                tol=0.2,
-                maxiter=_MOST_PRODUCTS,
-            )[0]
+        rough, _ = cg(
+            lambda v: scale * (covariance(scale * v) + damping * scale * v),
+            scale * jnp.where(error > enough, x - marginals, 0),
+            tol=0.2,
+            maxiter=_MOST_PRODUCTS,
         )
         failures = jnp.where(error < 0.9 * best.error, 0, failures + 1)
         best = where_tree(error < best.error, _Fit(error, weights, marginals), best)
-        return best, weights * jnp.exp(move.clip(-3, 3)), failures
+        return best, weights * jnp.exp(jnp.clip(scale * rough, -3, 3)), failures
 
     def unfinished(at: tuple[_Fit, Array, Array]) -> Array:
         return (at[0].error > enough) & (at[2] < _PATIENCE)
@@ -182,7 +179,8 @@ def _moments(
 
     # A column has the rounding of its own cut, so each entry is read from the lighter.
     upper = jnp.triu(below.T @ outflow(weights))
-    scale = jnp.outer(*[jax.lax.rsqrt(jnp.diagonal(upper))] * 2)
+    scale = jax.lax.rsqrt(jnp.diagonal(upper))
+    scale = jnp.outer(scale, scale)
     inverse = scale * jnp.linalg.inv(scale * (upper + jnp.triu(upper, 1).T))
     potentials = below @ inverse
     means = marginals(potentials)
@@ -194,9 +192,8 @@ def _moments(
 
 
 def _adjacency(ends: Array, weights: Array, nodes: int) -> Array:
-    matrix = sum_by(weights, ends[:, 0] * nodes + ends[:, 1], nodes**2).reshape(
-        nodes, nodes
-    )
+    places = ends[:, 0] * nodes + ends[:, 1]
+    matrix = sum_by(weights, places, nodes**2).reshape(nodes, nodes)
     return matrix + matrix.T
 
 

@@ -172,9 +172,8 @@ class _PAVOnFaces(EuclideanSolver):
         before = jnp.roll(is_tight(terms, starts), 1)
         after = is_tight(terms[:, ::-1], jnp.roll(starts, -1)[::-1])[::-1]
         rigid = take(least_by(vertex, head) == greatest_by(vertex, head), order)
-        return found._replace(
-            face=face_from_starts(order, starts | rigid | before & after)
-        )
+        starts |= rigid | (before & after)
+        return found._replace(face=face_from_starts(order, starts))
 
     def _project(self, problem: Problem, state: Any) -> Found:
         shift = sum(shifts(problem.f), jnp.zeros_like(problem.theta))

@@ -147,9 +147,8 @@ def _by_scans(row: Row, problem: Problem, state: Flows) -> Found:
     def cut_at(gains: Wide, partition: Partition, edges: Any) -> tuple[Partition, Any]:
         now = path._replace(low=edges[0], high=edges[1], carried=edges[2])
         # A gain that has rounded to the domain's low end is truly above it, and wins a tie.
-        eager = (
-            gains.coarse - row.mirror.domain[0] < row.mirror.domain[1] - gains.coarse
-        )
+        low, high = row.mirror.domain
+        eager = gains.coarse - low < high - gains.coarse
         costs = path.along(partition.masses)
         first = cheapest_set(costs, gains, now.high[1:], -now.low[1:], eager)
         first &= path.along(partition.open)

@@ -101,10 +101,8 @@ def _on_face(
 
         first = _first_set(pooled.x, x, answer, chain)
         splits = open_ & answer.converged & any_by(first, chain) & any_by(~first, chain)
-        face = solver._pieces(
-            problem, Face(answer.face.order, behind(chain, splits & ~first))
-        )
-
+        face = Face(answer.face.order, behind(chain, splits & ~first))
+        face = solver._pieces(problem, face)
         errors = jnp.where(open_ & ~splits, abs(answer.x - x), 0)
         # One light element may take up a block's whole error.
         if row.weights is not None:

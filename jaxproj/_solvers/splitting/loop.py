@@ -85,7 +85,7 @@ def split_until_feasible(
         start: Its open pieces are the ones to solve.
         memo: What `split` hands from one round to the next.
         bounds: On x, over the whole polytope. Without them, far-apart scores give one
-            element all the mass, and the rounds peel off the elements one by one. An
+            element all the mass, and the rounds may peel off the elements one by one. An
             element that ends at a bound is the caller's to split off.
     """
 
