@@ -85,14 +85,14 @@ def _bisection(start: Array, room: Array, unit: Any, share: Any) -> Array:
     end = start + room
     small = jnp.minimum(abs(start), abs(end)) + unit
     large = jnp.maximum(abs(start), abs(end)) + unit
-    size = jnp.sqrt(large) * (
-        jnp.where((start > 0) == (end > 0), small, unit) * lax.rsqrt(small)
-    )
+    # A bracket across 0 spans all the decades down to `unit`, however alike its ends are.
+    nearest = jnp.where((start > 0) == (end > 0), small, unit)
+    size = jnp.sqrt(large) * (nearest * lax.rsqrt(small))
     middle = jnp.where(start + end > 0, size - unit, unit - size)
     # Rounding must not carry the move onto the far end, which has been tried.
     inside = (1 - 16 * jnp.finfo(room.dtype).eps) * room
     leap = jnp.minimum(middle - start, inside)
-    return jnp.where(large > 32 * small, leap, share * room)
+    return jnp.where(large > 32 * nearest, leap, share * room)
 
 
 def run_search(step: Callable[[T], T], start: T, search: Callable[[T], Search]) -> T:

@@ -245,6 +245,19 @@ def test_elements_that_rank_last_share_what_the_caps_leave(mirror, dtype):
         )
 
 
+@slow
+@both_dtypes
+def test_a_search_whose_bracket_keeps_straddling_0_still_ends(dtype):
+    # About one such row in a thousand has a bracket whose ends stay alike in size.
+    rng = np.random.default_rng(1)
+    caps = rng.uniform(0.13, 0.3, (30_000, 8)).astype(dtype)
+    last = np.arange(8) >= rng.integers(1, 4, (30_000, 1))
+    theta = np.where(last, -np.inf, -rng.random(caps.shape)).astype(dtype)
+    x = jax.vmap(lambda y, c: jp.project(y, jp.BoundedSimplex(0, c)))(theta, caps)
+    assert_allclose(x.sum(axis=1), 1, atol=ACCURACY[dtype] / 10)
+    assert_allclose(x[~last], caps[~last])
+
+
 TOP_TWO = {
     "threshold": lambda: jp.Simplex(3, 2),
     "pav": lambda: jp.Cardinality([1, 1, 0]),
