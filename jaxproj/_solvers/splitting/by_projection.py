@@ -126,8 +126,8 @@ def _on_face(
     start = Partition(face.head, face.head, masses, row.present & finite)
     memo = last._replace(face=face, gap=zero, rounding=zero, tolerance=zero)
     memo = memo._replace(converged=problem.budget > 0)
-    bounds = for_balance(row, bounds)
-    _, end, found = split_until_feasible(row, split, start, memo, bounds)
+    limits = for_balance(row, bounds)
+    _, end, found = split_until_feasible(row, split, start, memo, limits)
     return found, end.masses
 
 
