@@ -338,7 +338,12 @@ class Multiple(_Combination):
 def summands(f: SetFunction) -> list[tuple[Array | float, SetFunction]]:
     """f as a list of (factor, function) in which no function is a sum or multiple."""
     found = []
-    f._map_summands(lambda factor, g: found.append((factor, g)) or g)
+
+    def note(factor: Any, g: SetFunction) -> SetFunction:
+        found.append((factor, g))
+        return g
+
+    f._map_summands(note)
     return found
 
 

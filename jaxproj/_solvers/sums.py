@@ -85,10 +85,8 @@ def _then_symmetric(row: Row, first: Outcome) -> Outcome:
     # A run joins the blocks of `first` that it holds, unless g is modular on it.
     joins = (take(vertex, run) != take(vertex, run + size - 1)) & (run != iota(n))
     face = face_from_starts(order, changes(take(inner.head, order)) & ~joins)
-    x, level = (
-        first.x + unsort(second, order),
-        take(origin.raised(theta - second), face.head),
-    )
+    level = take(origin.raised(theta - second), face.head)
+    x = first.x + unsort(second, order)
 
     def masses(f: SetFunction) -> Array:
         h, g = split_off_symmetric(f)

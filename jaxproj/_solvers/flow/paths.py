@@ -21,8 +21,8 @@ from ..._pooling.search import Level
 from ..._xla.batching import by_platform
 from ..._xla.control import nan_where, when
 from ..._xla.indexing import iota, mean_by, size_by, take, total_by, unsort
-from ..._xla.path_cut import cheapest_set, from_next
-from ..._xla.runs import scan_runs
+from ..._xla.path_cut import cheapest_set
+from ..._xla.runs import from_next, scan_runs
 from ..._xla.sorting import argsort
 from ..._xla.walk import number_along_paths
 from ..._xla.wide import Wide, add_each
